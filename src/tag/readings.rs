@@ -17,6 +17,9 @@ pub struct Readings {
     pub updates: Vec<(TagId, Update)>,
     /// Set during identification by an instrument that does not measure flow.
     pub measures: Option<Measures>,
+    /// Set during identification where the range does not start at zero: the least and the
+    /// greatest setpoint, in the unit that the driver takes an absolute setpoint in.
+    pub setpoint_range: Option<(f64, f64)>,
     /// The instrument was restarted, reconfigured or swapped: identify it anew.
     pub identify_again: bool,
     /// The driver's list of polls has changed.
