@@ -89,6 +89,14 @@ impl Bus {
         Ok(running)
     }
 
+    /// Runs the bus as a task of the current runtime, whose clock a simulation can pause.
+    pub fn spawn_task(self) -> Running {
+        let (ending, ended) = oneshot::channel();
+        let running = Running { handle: self.handle.clone(), status: self.status.clone(), ended };
+        tokio::spawn(self.run(Timer::Runtime).map(|()| ending.send(())));
+        running
+    }
+
     /// Runs the bus on the current runtime until it is told to stop.
     pub async fn run(self, timer: Timer) {
         let life = async || Runner::new(&self, &timer).run().await;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use crate::bus::port::SystemPorts;
+use crate::bus::port::{Opener, SystemPorts};
 use crate::bus::{Bus, Member, Running};
 use crate::config::{BusConfig, DeviceConfig, GatewayConfig};
 use crate::outlet::Services;
@@ -20,6 +20,8 @@ const RELEASE_LIMIT: Duration = Duration::from_secs(2);
 pub struct Lines {
     pub services: Services,
     lines: Vec<Line>,
+    opener: Arc<dyn Opener>,
+    spawn: fn(Bus) -> io::Result<Running>,
 }
 
 struct Line {
@@ -46,7 +48,14 @@ impl Lines {
         Self {
             services: Services { gateway, table: Arc::default(), gate, status },
             lines: Vec::new(),
+            opener: Arc::new(SystemPorts),
+            spawn: Bus::spawn,
         }
+    }
+
+    /// Lines on other ports than the system's, and on the current runtime's clock.
+    pub fn simulated(gateway: Arc<GatewayConfig>, opener: Arc<dyn Opener>) -> Self {
+        Self { opener, spawn: |bus| Ok(bus.spawn_task()), ..Self::new(gateway) }
     }
 
     /// Brings the running lines in step with `buses`. A line whose settings stay keeps its port
@@ -95,7 +104,7 @@ impl Lines {
             }
             None => {
                 let (settings, describe) = (config.settings.clone(), config.protocol.describe);
-                Bus::new(settings, describe, members.clone(), Arc::new(SystemPorts)).spawn()?
+                (self.spawn)(Bus::new(settings, describe, members.clone(), self.opener.clone()))?
             }
         };
         Ok(Line { config: config.clone(), members, running })

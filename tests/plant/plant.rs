@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use flowgate::bus::port::Opener;
-use flowgate::bus::{Bus, Member, Timer};
-use flowgate::config::{BusConfig, Config};
+use flowgate::config::{BusConfig, Config, GatewayConfig};
+use flowgate::daemon::Lines;
 use flowgate::input::Source;
 use flowgate::sim::line::Record;
 use flowgate::status::{BusFigures, BusStatus, Status};
 use flowgate::tag::{Condition, Device, Failure, Quality, Standard, Table, TagId, Value};
-use flowgate::write::{Gate, Route};
+use flowgate::write::Gate;
+use futures_util::FutureExt;
 use tokio::time::{Instant, sleep};
 
 use crate::kinds::Kind;
@@ -21,16 +22,37 @@ pub const SECOND: Duration = Duration::from_secs(1);
 pub struct Plant {
     pub line: MemoryLine,
     pub table: Arc<Table>,
-    pub gate: Gate,
+    pub gate: Arc<Gate>,
     pub status: Arc<Status>,
     pub bus: Arc<BusStatus>,
     pub devices: Vec<Arc<Device>>,
-    pub members: Vec<Member>,
+    pub lines: Lines,
 }
 
 pub fn parse(config: &str) -> BusConfig {
     let config = Config::parse(&Source::new("plant.toml", config));
     config.unwrap_or_else(|invalid| panic!("{invalid}")).buses.remove(0)
+}
+
+/// A gateway without outlets.
+pub fn start(config: &BusConfig, opener: Arc<dyn Opener>) -> Lines {
+    let mut lines = Lines::simulated(Arc::new(GatewayConfig::new("plant", "".into())), opener);
+    lines.apply(std::slice::from_ref(config)).now_or_never().unwrap().unwrap();
+    lines
+}
+
+/// A device's values and the last frames, for a failure's message.
+pub fn describe(device: &Device, bus: &BusStatus) -> String {
+    let view = device.view();
+    let values =
+        view.readings().map(|(_, name, r)| format!("{name} {:?} {:?}\n", r.held, r.quality));
+    let frames = bus.frames_after(0);
+    let frames = frames.iter().skip(frames.len().saturating_sub(16)).map(|frame| {
+        let bytes = frame.bytes.as_deref();
+        let hex = flowgate::protocol::to_hex(bytes.unwrap_or_default());
+        format!("{:?} {hex} {}\n", frame.direction, bus.meaning(frame.direction, bytes))
+    });
+    values.chain(frames).collect()
 }
 
 impl Plant {
@@ -43,28 +65,25 @@ impl Plant {
     }
 
     pub fn with_opener(config: &BusConfig, line: MemoryLine, opener: Arc<dyn Opener>) -> Self {
-        let (table, status) = (Arc::<Table>::default(), Arc::<Status>::default());
-        let devices: Vec<_> =
-            config.devices.iter().map(|device| table.new_device(device.spec.clone())).collect();
-        let pairs = || devices.iter().cloned().zip(&config.devices);
-        let members = pairs().map(|(device, config)| {
-            Member::new(device, config.instrument.clone(), config.family.response_time)
-        });
-        let members: Vec<_> = members.collect();
-        let bus =
-            Bus::new(config.settings.clone(), config.protocol.describe, members.clone(), opener);
-        let gate = Gate::new(status.clone());
-        let routes = pairs().map(|(device, config)| Route {
-            device,
-            bus: bus.handle.clone(),
-            rules: config.rules.clone(),
-        });
-        gate.set_routes(routes.collect());
-        table.set_devices(devices.clone());
-        let bus_status = bus.status.clone();
-        status.buses.store(Arc::new(vec![bus_status.clone()]));
-        tokio::spawn(bus.run(Timer::Runtime));
-        Self { line, table, gate, status, bus: bus_status, devices, members }
+        Self::around(line, start(config, opener))
+    }
+
+    fn around(line: MemoryLine, lines: Lines) -> Self {
+        let flowgate::outlet::Services { table, gate, status, .. } = lines.services.clone();
+        let (bus, devices) = (status.buses.load()[0].clone(), table.roster().devices().to_vec());
+        Self { line, table, gate, status, bus, devices, lines }
+    }
+
+    /// The instruments stay as they are.
+    pub async fn reload(mut self, config: &str) -> Self {
+        self.lines.apply(&[parse(config)]).await.unwrap();
+        Self::around(self.line, self.lines)
+    }
+
+    /// Stops the gateway, and starts another at once.
+    pub async fn restart(self, config: &str) -> Self {
+        self.lines.stop().await;
+        Self::with_opener(&parse(config), self.line.clone(), Arc::new(self.line))
     }
 
     /// With every device online.
@@ -110,18 +129,8 @@ impl Plant {
         }
     }
 
-    /// The first device's values and the last frames, for a failure's message.
     pub fn describe(&self) -> String {
-        let view = self.devices[0].view();
-        let values =
-            view.readings().map(|(_, name, r)| format!("{name} {:?} {:?}\n", r.held, r.quality));
-        let frames = self.bus.frames_after(0);
-        let frames = frames.iter().skip(frames.len().saturating_sub(16)).map(|frame| {
-            let bytes = frame.bytes.as_deref();
-            let hex = flowgate::protocol::to_hex(bytes.unwrap_or_default());
-            format!("{:?} {hex} {}\n", frame.direction, self.bus.meaning(frame.direction, bytes))
-        });
-        values.chain(frames).collect()
+        describe(&self.devices[0], &self.bus)
     }
 
     pub fn good(&self, device: usize, tag: impl Into<TagId>) -> Option<f64> {

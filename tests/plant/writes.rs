@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use flowgate::bus::Member;
 use flowgate::tag::Standard::*;
 use flowgate::tag::{Failure, Value};
 use tokio::time::{Instant, sleep};
 
 use crate::kinds::{APLISENS, BROOKS, MILLENNIUM_DPP, MODBUS, PROPAR_BINARY};
-use crate::plant::{Plant, SECOND, parse};
+use crate::plant::{Plant, SECOND};
 use crate::support::{Fault, Valve, When};
 
 const QUIET: &str = "poll = \"1h\"\nslow_poll = \"1h\"";
@@ -155,13 +154,7 @@ async fn a_write_waits_for_one_exchange_of_an_archive_at_most() {
 async fn a_setpoint_is_still_refreshed_after_its_device_was_reconfigured() {
     let plant = Plant::online(&MILLENNIUM_DPP.config(1, "", "")).await;
     plant.write(SetpointPercent, 30.0).await.unwrap();
-    let changed = parse(&MILLENNIUM_DPP.config(1, "", "poll = \"1s\"")).devices.remove(0);
-    let member = Member::new(
-        plant.table.new_device(changed.spec),
-        changed.instrument,
-        changed.family.response_time,
-    );
-    plant.gate.route("d0").unwrap().bus.set_members(vec![member.succeeding(plant.members.first())]);
+    let plant = plant.reload(&MILLENNIUM_DPP.config(1, "", "poll = \"1s\"")).await;
     sleep(SECOND * 60).await;
     assert_eq!(plant.process(0, |process| process.flow_percent), 30.0);
 }

@@ -46,10 +46,15 @@ impl MemoryLine {
 
 #[async_trait]
 impl Opener for MemoryLine {
-    async fn open(&self, _settings: &Settings) -> io::Result<Box<dyn Port>> {
+    async fn open(&self, settings: &Settings) -> io::Result<Box<dyn Port>> {
         self.with(|line| {
             let insertion = line.insertion().ok_or(io::ErrorKind::NotFound)?;
-            line.connect();
+            if settings.endpoint.is_network() {
+                line.connect();
+            } else {
+                // Opening a serial port drops what has arrived, but not what is still to come.
+                line.take_output(Instant::now().into_std(), &mut Vec::new());
+            }
             Ok(Box::new(MemoryPort { shared: self.0.clone(), insertion }) as _)
         })
     }

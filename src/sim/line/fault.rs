@@ -24,6 +24,8 @@ pub enum Fault {
     Stray,
     /// Another instrument's frame comes before the reply.
     Foreign,
+    /// A setpoint or valve mode is acknowledged, but shows in replies only 150 ms later.
+    Lag,
     /// The flow is NaN, where the protocol can say so.
     NotANumber,
     Failure,
@@ -47,7 +49,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const NAMES: [(&str, Self); 22] = [
+    pub const NAMES: [(&str, Self); 23] = [
         ("silent", Self::Silent),
         ("lost-request", Self::Silent),
         ("lost-reply", Self::LostReply),
@@ -58,6 +60,7 @@ impl Fault {
         ("echo", Self::Echo),
         ("stray", Self::Stray),
         ("foreign", Self::Foreign),
+        ("lag", Self::Lag),
         ("nan", Self::NotANumber),
         ("failure", Self::Failure),
         ("low-flow", Self::LowFlow),
@@ -85,7 +88,7 @@ impl Fault {
     /// Whether it changes what the instrument makes of a request.
     fn precedes_request(self) -> bool {
         use Fault::*;
-        matches!(self, Silent | NotANumber | Failure | LowFlow | HighFlow | EmptyPipe)
+        matches!(self, Silent | Lag | NotANumber | Failure | LowFlow | HighFlow | EmptyPipe)
     }
 }
 

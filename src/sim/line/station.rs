@@ -5,11 +5,14 @@ use std::time::{Duration, Instant};
 use super::fault::{Fault, Faults};
 use super::records::DeviceStats;
 use crate::protocol::Decoded;
-use crate::sim::{Condition, Instrument, Process};
+use crate::sim::{Condition, Instrument, Process, Valve};
 
 /// An instrument's own timers act on the process this often, in at most so many steps at once.
 const STEP: Duration = Duration::from_millis(100);
 const MAX_STEPS: u32 = 32;
+
+/// See [`Fault::Lag`].
+const LAG: Duration = Duration::from_millis(150);
 
 /// Makes an instrument as it leaves the factory.
 pub type Build = Box<dyn Fn() -> Result<Box<dyn Instrument>, String> + Send>;
@@ -28,6 +31,8 @@ pub(super) struct Station {
     twin: Option<Box<dyn Instrument>>,
     build: Build,
     updated: Instant,
+    /// The setpoint and valve that replies still show, and until when.
+    lagging: Option<((f64, Valve), Instant)>,
 }
 
 pub(super) fn fingerprint(name: &str) -> u32 {
@@ -54,6 +59,7 @@ impl Station {
             twin: None,
             build,
             updated: now,
+            lagging: None,
         })
     }
 
@@ -81,6 +87,35 @@ impl Station {
 
     /// Lets the instrument take a request, under the conditions that `faults` bring.
     pub fn receive(&mut self, faults: &[Fault]) -> Decoded<Option<Vec<u8>>> {
+        let actual = (self.process.setpoint_percent, self.process.valve);
+        self.lagging.take_if(|(_, until)| *until <= self.updated);
+        if let Some((shown, _)) = self.lagging.filter(|_| !self.hears_command()) {
+            (self.process.setpoint_percent, self.process.valve) = shown;
+            let decoded = self.receive_in_condition(faults);
+            (self.process.setpoint_percent, self.process.valve) = actual;
+            return decoded;
+        }
+        let decoded = self.receive_in_condition(faults);
+        if faults.contains(&Fault::Lag)
+            && actual != (self.process.setpoint_percent, self.process.valve)
+        {
+            self.lagging.get_or_insert((actual, self.updated + LAG));
+        }
+        decoded
+    }
+
+    /// Whether what it has heard sets the setpoint or the valve, be it to what they are.
+    fn hears_command(&mut self) -> bool {
+        let Some(twin) = &mut self.twin else { return false };
+        [Valve::Control, Valve::Hold].into_iter().any(|valve| {
+            let before = Process { setpoint_percent: -1.0, valve, ..self.process.clone() };
+            let mut after = before.clone();
+            twin.receive(&self.heard, &mut after);
+            (after.setpoint_percent, after.valve) != (before.setpoint_percent, before.valve)
+        })
+    }
+
+    fn receive_in_condition(&mut self, faults: &[Fault]) -> Decoded<Option<Vec<u8>>> {
         let process = &mut self.process;
         let (was_nan, usual) = (process.not_a_number, process.condition);
         let condition = faults.iter().find_map(|fault| match fault {
@@ -118,6 +153,7 @@ impl Station {
 
     fn restart(&mut self) {
         let fresh = self.instrument.process();
+        self.lagging = None;
         self.process.setpoint_percent = fresh.setpoint_percent;
         self.process.valve = fresh.valve;
         if !self.process.frozen {
