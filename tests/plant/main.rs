@@ -27,6 +27,7 @@ macro_rules! for_every_kind {
 mod conformance;
 mod failsafe;
 mod field;
+mod function_check;
 mod kinds;
 mod plant;
 mod schedule;

@@ -1,4 +1,4 @@
-//! The status byte and the additional status (#48), as standard alarms.
+//! The status byte, the additional status (#48) and the valve override (#230), as standard alarms.
 
 use crate::protocol::hart::flag;
 use crate::tag::Alarms;
@@ -22,11 +22,14 @@ const DETAILS: &[(u64, Alarms)] = &[
     (1 << 18 | 1 << 21 | 1 << 23 | 1 << 24, Alarms::MAINTENANCE),
 ];
 
-/// The additional status, which is read only while the instrument flags that it has some.
+/// What the status byte does not tell.
 #[derive(Debug, Default)]
 pub struct Details {
+    /// The additional status is read only while the instrument flags that it has some.
     pub flagged: bool,
     bits: u32,
+    /// The valve override is "manual", which no valve mode names.
+    pub manual: bool,
 }
 
 impl Details {
@@ -45,6 +48,8 @@ impl Details {
 
     pub fn alarms(&self, flags: u8) -> Alarms {
         let bits = if flags & flag::MORE_STATUS != 0 { self.bits } else { 0 };
-        Alarms::from_masks(flags.into(), FLAGS) | Alarms::from_masks(bits.into(), DETAILS)
+        let alarms =
+            Alarms::from_masks(flags.into(), FLAGS) | Alarms::from_masks(bits.into(), DETAILS);
+        if self.manual { alarms | Alarms::FUNCTION_CHECK } else { alarms }
     }
 }

@@ -78,7 +78,7 @@ impl Brooks {
             }
             brooks::ADDITIONAL_STATUS => {
                 self.known.details.store(data);
-                out.set(Standard::Alarms, self.known.details.alarms(self.link.flags()));
+                self.report_alarms(out);
             }
             brooks::FULL_SCALE if query.gas == self.known.gas() => {
                 let (code, range) = variable(data, 0)?;
@@ -88,7 +88,7 @@ impl Brooks {
                 }
             }
             brooks::SETPOINT => self.report_setpoint(data, out)?,
-            brooks::VALVE_OVERRIDE => report_valve_mode(*data.first()?, out),
+            brooks::VALVE_OVERRIDE => self.report_override(*data.first()?, out),
             brooks::VALVE_DRIVE => {
                 let &[a, b, c] = data.first_chunk()?;
                 report_valve_drive(u32::from_be_bytes([0, a, b, c]), out);
@@ -101,7 +101,18 @@ impl Brooks {
 
     fn report_flow(&self, flow: (u8, f32), out: &mut Readings) {
         self.report_in_flow_unit(Standard::Flow, flow, out);
+        self.report_alarms(out);
+    }
+
+    fn report_alarms(&self, out: &mut Readings) {
         out.set(Standard::Alarms, self.known.details.alarms(self.link.flags()));
+    }
+
+    /// Reports the reply to #230. Its status byte is fresh, so the alarms need not wait for a flow.
+    pub(super) fn report_override(&mut self, code: u8, out: &mut Readings) {
+        self.known.details.manual = code == brooks::OVERRIDE_MANUAL;
+        report_valve_mode(code, out);
+        self.report_alarms(out);
     }
 
     fn report_in_flow_unit(&self, tag: Standard, (code, value): (u8, f32), out: &mut Readings) {
@@ -174,7 +185,7 @@ fn report_valve_drive(drive: u32, out: &mut Readings) {
     }
 }
 
-pub(super) fn report_valve_mode(code: u8, out: &mut Readings) {
+fn report_valve_mode(code: u8, out: &mut Readings) {
     let tag = Standard::ValveMode;
     match code {
         brooks::OVERRIDE_OFF => out.set(tag, ValveMode::Control),

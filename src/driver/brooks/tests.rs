@@ -168,6 +168,21 @@ async fn more_status_is_read_only_while_it_is_flagged() {
 }
 
 #[tokio::test]
+async fn a_manual_override_is_a_function_check_from_the_reply_that_tells_of_it() {
+    let mut bench = identified(&[]).await;
+    let (raised, none) = (tag::Alarms::FUNCTION_CHECK, tag::Alarms::NONE);
+    for (code, expected) in [("03", raised), ("02", none), ("01", none), ("03", raised)] {
+        let out = poll(&mut bench, ValveMode, &format!("#230 < 0000 {code}")).await;
+        assert_eq!(out.value(Alarms), Some(&expected.into()), "{code}");
+        let out = poll(&mut bench, Flow, &format!("#1 < 0000 {FLOW}")).await;
+        assert_eq!(out.value(Alarms), Some(&expected.into()), "{code}");
+    }
+    let control = Command::ValveMode(tag::ValveMode::Control);
+    let out = bench.write(control, &short("#231 00 < 0000 00\n#230 < 0000 00")).await.unwrap();
+    assert_eq!(out.value(Alarms), Some(&none.into()));
+}
+
+#[tokio::test]
 async fn a_flag_that_stays_set_causes_one_identification() {
     for flags in ["20", "40"] {
         let mut bench = identified(&[]).await;

@@ -1,7 +1,6 @@
 //! Writes, each checked against what the instrument answers.
 
 use super::Brooks;
-use super::poll::report_valve_mode;
 use crate::driver::hart::{malformed, same_setpoint};
 use crate::driver::{Error, Line};
 use crate::protocol::hart::{NOT_USED, PERCENT, brooks, encode_variable, float};
@@ -74,7 +73,7 @@ impl Brooks {
                     .into(),
             ));
         }
-        report_valve_mode(code, out);
+        self.report_override(code, out);
         Ok(())
     }
 }

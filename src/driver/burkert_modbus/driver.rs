@@ -70,9 +70,10 @@ impl Burkert {
         driver
     }
 
-    /// Of a tag with two spellings, the shorter period counts.
     fn period(&self, tag: Standard) -> Duration {
-        self.tags.period(tag).min(self.tags.period(tag.twin().unwrap_or(tag)))
+        // Of a tag with two spellings, the shorter period counts. The alarms need the valve mode.
+        let partner = if tag == Standard::ValveMode { Some(Standard::Alarms) } else { tag.twin() };
+        self.tags.period(tag).min(self.tags.period(partner.unwrap_or(tag)))
     }
 
     fn wants(&self) -> Vec<Want> {
@@ -241,6 +242,10 @@ impl Driver for Burkert {
         out: &mut Readings,
     ) -> Result<(), Error> {
         let is_flow = self.plan.tags(id).contains(&Standard::Flow.into());
+        let has_alarms = self.plan.tags(id).contains(&Standard::Alarms.into());
+        if has_alarms {
+            self.known.bits = None;
+        }
         let block = match self.plan.read(id, &mut self.master, line, out).await {
             Err(Error::Unsupported(_)) if is_flow => {
                 out.identify_again = self.flow_answered;
@@ -259,10 +264,11 @@ impl Driver for Burkert {
             return Ok(());
         }
         self.flow_answered |= is_flow;
-        if let (Some(&[function]), false) =
-            (block.words(self.list.function.span), self.known.is_meter)
-        {
-            self.known.function = function;
+        let before = self.known.alarms(self.list);
+        self.known.note_status(self.list, &block);
+        // List 0 has the function in another read than the alarms, which must not wait a turn.
+        if !has_alarms && self.known.alarms(self.list) != before {
+            self.report(Standard::Alarms.into(), &block, out);
         }
         self.plan.tags(id).iter().for_each(|tag| self.report(*tag, &block, out));
         Ok(())

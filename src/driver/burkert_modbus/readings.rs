@@ -10,8 +10,6 @@ use crate::driver::modbus::{Block, Point};
 use crate::protocol::modbus::Span;
 use crate::tag::{Alarms, Readings, Reason, Standard, Unit, Value, ValveMode};
 
-/// The codes of calibration and autotune.
-const FUNCTION_CHECKS: [u16; 2] = [66, 67];
 /// How far a per-mille register may be from its float, in percent: one step, and rounding.
 const AGREEMENT: f64 = 0.15;
 /// The percentage at which the flow's per-mille register stops.
@@ -27,9 +25,35 @@ pub struct Known {
     pub is_meter: bool,
     /// The controller function as last read: in list 0 it is in another table than the errors.
     pub function: u16,
+    /// ERRORS and LIMITS, if their last read succeeded.
+    pub bits: Option<BitFields>,
 }
 
 impl Known {
+    /// Takes note of the controller function and the bit fields, where a read has them.
+    pub fn note_status(&mut self, list: &List, block: &Block) {
+        let word = |span| block.words(span)?.first().copied();
+        if let Some(function) = word(list.function.span).filter(|_| !self.is_meter) {
+            self.function = function;
+        }
+        if let Some((errors, limits)) = word(list.errors).zip(word(list.limits)) {
+            self.bits = Some(BitFields { errors, others: 0, limits });
+        }
+    }
+
+    fn valve_mode(&self, list: &List) -> ValveMode {
+        let mode = list.valve_codes.iter().find(|(_, code)| *code == self.function);
+        mode.map_or(ValveMode::Other, |(mode, _)| *mode)
+    }
+
+    pub fn alarms(&self, list: &List) -> Option<Alarms> {
+        let alarms = self.bits?.alarms();
+        // Direct drive, calibration, autotune and safety mode all take a setpoint, and do not
+        // control the flow to it.
+        let overridden = self.valve_mode(list) == ValveMode::Other;
+        Some(if overridden { alarms | Alarms::FUNCTION_CHECK } else { alarms })
+    }
+
     /// What a float for the flow or the setpoint reads at 1 %.
     pub fn one_percent(&self) -> Option<f64> {
         match self.unit {
@@ -89,19 +113,8 @@ impl Sample<'_> {
             Standard::Temperature => out.set(tag, block.value(&list.temperature)?),
             Standard::ValvePercent => out.set(tag, block.value(&list.valve_percent)?),
             Standard::Total => out.set_in(tag, block.value(&list.total)?, &NORMAL_LITRES),
-            Standard::ValveMode => {
-                let mode = list.valve_codes.iter().find(|(_, code)| *code == known.function);
-                out.set(tag, mode.map_or(ValveMode::Other, |(mode, _)| *mode));
-            }
-            Standard::Alarms => {
-                let word = |span| block.words(span)?.first().copied();
-                let (errors, limits) = (word(list.errors)?, word(list.limits)?);
-                let mut alarms = BitFields { errors, others: 0, limits }.alarms();
-                if FUNCTION_CHECKS.contains(&known.function) {
-                    alarms |= Alarms::FUNCTION_CHECK;
-                }
-                out.set(tag, alarms);
-            }
+            Standard::ValveMode => out.set(tag, known.valve_mode(list)),
+            Standard::Alarms => out.set(tag, known.alarms(list)?),
             Standard::Fluid => out.set(tag, identity::fluid(block.words(list.fluid)?)?),
             Standard::Model => out.set(tag, self.text(&list.model)?),
             Standard::SerialNumber => out.set(tag, self.text(&list.serial_number)?),

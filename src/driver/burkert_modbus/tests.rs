@@ -175,12 +175,61 @@ async fn a_flow_that_is_no_number_has_no_percentage_either() {
 }
 
 #[tokio::test]
-async fn autotune_is_a_function_check() {
+async fn list_0_shows_a_function_check_with_the_reply_that_tells_of_it() {
     let mut bench = list_0("").await;
-    let out = setpoint_0(&mut bench, "< 01 03 0E 0000 0000 0043 0002 0001 00000000 D426").await;
-    assert_eq!(out.value(ValveMode), Some(&tag::ValveMode::Other.into()));
-    let out = flow_0(&mut bench, "< 01 04 0C 0802 0000 00000000 0000 0000 7FD0").await;
+    let low_flow = "< 01 04 0C 0802 0000 00000000 0000 0002 FE11";
+    flow_0(&mut bench, low_flow).await;
+    // Holding 5 goes through 64 to 68, with the four valve modes in between.
+    for (reply, raised) in [
+        ("01 03 0E 01F4 0000 0040 0000 0001 41200000 B854", true),
+        ("01 03 0E 01F4 0000 0000 0000 0001 41200000 8997", false),
+        ("01 03 0E 01F4 0000 0041 0000 0001 41200000 B5C4", true),
+        ("01 03 0E 01F4 0000 0001 0000 0001 41200000 8407", false),
+        ("01 03 0E 01F4 0000 0042 0000 0001 41200000 A134", true),
+        ("01 03 0E 01F4 0000 0002 0000 0001 41200000 90F7", false),
+        ("01 03 0E 01F4 0000 0043 0000 0001 41200000 ACA4", true),
+        ("01 03 0E 01F4 0000 0003 0000 0001 41200000 9D67", false),
+        ("01 03 0E 01F4 0000 0044 0000 0001 41200000 8A94", true),
+    ] {
+        let check = if raised { tag::Alarms::FUNCTION_CHECK } else { tag::Alarms::NONE };
+        let expected = Value::from(tag::Alarms::LOW_FLOW | check);
+        let reply = format!("< {reply}");
+        assert_eq!(setpoint_0(&mut bench, &reply).await.value(Alarms), Some(&expected), "{reply}");
+        let again = setpoint_0(&mut bench, &reply).await;
+        assert_eq!(again.get(Alarms), None, "only the bit fields keep the alarms fresh");
+        assert_eq!(flow_0(&mut bench, low_flow).await.value(Alarms), Some(&expected), "{reply}");
+    }
+}
+
+#[tokio::test]
+async fn a_change_of_function_does_not_revive_alarms_that_can_no_longer_be_read() {
+    let mut bench = list_0("").await;
+    let safety = "< 01 03 0E 01F4 0000 0044 0000 0001 41200000 8A94";
+    flow_0(&mut bench, "< 01 04 0C 0802 0000 00000000 0000 0000 7FD0").await;
+    bench.poll(Flow, &format!("{READ_FLOW_0}< 01 84 04 42C3")).await.unwrap_err();
+    assert_eq!(setpoint_0(&mut bench, safety).await.get(Alarms), None);
+}
+
+#[tokio::test]
+async fn list_1_shows_safety_mode_as_a_function_check() {
+    let script = "
+        > 01 03 0000 001A C401
+        < 01 03 34 00000000 41BC0000 42F70000 41200000 00000000 00000000 0000 0000 0044 0005 0000 0001 003C 0001 41A00000 4E6C 2F6D 696E 0000 8662";
+    let out = list_1().await.poll(Flow, script).await.unwrap();
     assert_eq!(out.value(Alarms), Some(&tag::Alarms::FUNCTION_CHECK.into()));
+}
+
+#[tokio::test]
+async fn the_function_is_read_as_often_as_the_alarms_however_slow_the_setpoint() {
+    let mut bench = bench("").unwrap();
+    for slow in [Setpoint, SetpointPercent, ValveMode] {
+        bench.tags.get_mut(slow).unwrap().period = Duration::from_secs(30);
+    }
+    bench.driver = Box::new(Burkert::new(1, &LISTS[0], &bench.tags));
+    bench.identify(IDENTIFY_0).await.unwrap();
+    let polls = bench.driver.polls();
+    let function = polls.iter().find(|poll| poll.tags.contains(&ValveMode.into())).unwrap();
+    assert_eq!(function.every, bench.tags.period(Alarms));
 }
 
 #[tokio::test]

@@ -23,6 +23,8 @@ const VALVE_CONTROL: u16 = 1 << 11;
 const CLOSED: u16 = 1 << 12;
 const OPEN: u16 = 1 << 13;
 const HOLD: u16 = 1 << 14;
+/// The states in which the flow is not controlled to the setpoint, and that no valve mode names.
+const OVERRIDES: u16 = AUTOTUNE | SAFETY_VALUE | PROFILE | VALVE_CONTROL;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct BitFields {
@@ -33,9 +35,10 @@ pub struct BitFields {
 
 impl BitFields {
     pub fn alarms(self) -> Alarms {
-        Alarms::from_masks(self.errors.into(), ERRORS)
-            | Alarms::from_masks(self.limits.into(), LIMITS)
-            | Alarms::from_masks(self.others.into(), &[(AUTOTUNE as u64, Alarms::FUNCTION_CHECK)])
+        let alarms = Alarms::from_masks(self.errors.into(), ERRORS)
+            | Alarms::from_masks(self.limits.into(), LIMITS);
+        let overridden = self.others & OVERRIDES != 0 || self.valve_mode() == ValveMode::Other;
+        if overridden { alarms | Alarms::FUNCTION_CHECK } else { alarms }
     }
 
     /// The active gas, from 0, if exactly one is.
@@ -49,9 +52,7 @@ impl BitFields {
 
     pub fn valve_mode(self) -> ValveMode {
         match self.others & (CLOSED | OPEN | HOLD) {
-            0 if self.others & (AUTOTUNE | SAFETY_VALUE | PROFILE | VALVE_CONTROL) == 0 => {
-                ValveMode::Control
-            }
+            0 if self.others & OVERRIDES == 0 => ValveMode::Control,
             CLOSED => ValveMode::Closed,
             OPEN => ValveMode::Open,
             HOLD => ValveMode::Hold,

@@ -141,6 +141,27 @@ fn each_override_has_its_valve_mode() {
 }
 
 #[tokio::test]
+async fn a_state_that_sets_the_setpoint_aside_is_a_function_check() {
+    let mut bench = controller(&[]).await;
+    for (state, others, raised) in [
+        ("autotune", "0700", true),
+        ("safety value", "0502", true),
+        ("profile", "0504", true),
+        ("valve control", "0508", true),
+        ("safety value, closed", "0512", true),
+        ("closed and open", "0530", true),
+        ("closed", "0510", false),
+        ("open", "0520", false),
+        ("hold", "0540", false),
+        ("batch, binary inputs and outputs", "F501", false),
+    ] {
+        let out = bench.poll(Alarms, &short(&format!("93 < 0000 0000 {others} 0000 0000"))).await;
+        let expected = if raised { tag::Alarms::FUNCTION_CHECK } else { tag::Alarms::NONE };
+        assert_eq!(out.unwrap().value(Alarms), Some(&expected.into()), "{state}");
+    }
+}
+
+#[tokio::test]
 async fn setpoints_go_out_as_in_the_manual() {
     let mut bench = controller(&["use_analog_setpoint"]).await;
     let manual = "> FF FF 02 80 92 05 01 42 48 00 00 1E

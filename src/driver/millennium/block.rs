@@ -25,6 +25,8 @@ pub const REGULATOR: Range<u8> = 46..59;
 /// In the regulator's flags of BCP.
 pub const MANUAL: u8 = 1 << 0;
 pub const SAFETY: u8 = 1 << 2;
+/// Where BCP has those flags.
+const REGULATOR_BYTE: u8 = REGULATOR.end - 1;
 /// The ML212's flags in the registers.
 const REGULATOR_REGISTER: u8 = 2 * 0x25;
 
@@ -192,7 +194,7 @@ impl Layout {
             (Model::Ml212, false) => &[
                 (S::SetpointPercent, K::Setpoint, 46),
                 (S::ValvePercent, K::F32, 50),
-                (S::ValveMode, K::ValveMode, 58),
+                (S::ValveMode, K::ValveMode, REGULATOR_BYTE),
             ],
             (Model::Ml212, true) => &[
                 (S::SetpointPercent, K::Setpoint, 56),
@@ -217,8 +219,8 @@ impl Layout {
             Kind::BareFlow => 0..at + 4,
             Kind::Counter => TOTAL_UNIT.start..at + 4,
             Kind::Alarms if self.shows_batch() => BATCH_QUANTITY..flags + 2,
-            Kind::Alarms if self.registers && self.variant.model == Model::Ml212 => {
-                flags..REGULATOR_REGISTER + 2
+            Kind::Alarms if self.variant.model == Model::Ml212 => {
+                flags..if self.registers { REGULATOR_REGISTER + 2 } else { REGULATOR.end }
             }
             Kind::Alarms => flags..flags + 2,
             Kind::HeatF32 => at.min(flags)..(at + 4).max(flags + 2),
@@ -264,13 +266,8 @@ impl Layout {
             Kind::Alarms => (self.alarms(block)?.into(), None),
             // The sign says only whether it is local.
             Kind::Setpoint => (block.f32(at)?.abs().into(), None),
-            Kind::ValveMode => {
-                let overridden = match self.registers {
-                    true => block.u16(at)? & (1 << 4 | 1 << 5) != 0,
-                    false => block.u8(at)? & (MANUAL | SAFETY) != 0,
-                };
-                (if overridden { ValveMode::Other } else { ValveMode::Control }.into(), None)
-            }
+            Kind::ValveMode if self.is_overridden(block)? => (ValveMode::Other.into(), None),
+            Kind::ValveMode => (ValveMode::Control.into(), None),
             Kind::Power => (block.f32(at)?.into(), block.unit(heat()?.power_unit)),
             Kind::Energy => (counter(heat()?.decimals)?, block.unit(heat()?.energy_unit)),
             Kind::Temperature | Kind::Celsius => {
@@ -301,6 +298,9 @@ impl Layout {
             let masks = [(1 << 0, Alarms::MAINTENANCE), (1 << 1, Alarms::DEVIATION)];
             alarms |= Alarms::from_masks(block.u16(REGULATOR_REGISTER)?.into(), &masks);
         }
+        if self.variant.model == Model::Ml212 && self.is_overridden(block)? {
+            alarms |= Alarms::FUNCTION_CHECK;
+        }
         if self.shows_batch()
             && flags & BATCH_RUNNING == 0
             && (1..=block.i32(BATCH_DOSED)?).contains(&block.i32(BATCH_QUANTITY)?)
@@ -308,6 +308,14 @@ impl Layout {
             alarms |= Alarms::BATCH_DONE;
         }
         Some(alarms)
+    }
+
+    /// Whether an ML212's regulator is in manual mode or in its safety state.
+    fn is_overridden(self, block: &Block) -> Option<bool> {
+        Some(match self.registers {
+            true => block.u16(REGULATOR_REGISTER)? & (1 << 4 | 1 << 5) != 0,
+            false => block.u8(REGULATOR_BYTE)? & (MANUAL | SAFETY) != 0,
+        })
     }
 
     fn flags(self) -> u8 {

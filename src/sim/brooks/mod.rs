@@ -26,6 +26,8 @@ enum Variant {
     Meter,
     /// A controller whose valve override pin holds the valve closed.
     OverridePin,
+    /// A controller that is switched on with its valve override at "manual".
+    Manual,
 }
 
 #[derive(Default, Deserialize)]
@@ -155,6 +157,7 @@ impl Instrument for Gf40 {
             Variant::Controller => at_rest,
             Variant::Meter => at_rest.flowing(42.0),
             Variant::OverridePin => Process { valve: super::Valve::Closed, ..at_rest },
+            Variant::Manual => Process { valve: super::Valve::Hold, ..at_rest },
         }
     }
 

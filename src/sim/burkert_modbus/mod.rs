@@ -19,6 +19,7 @@ use crate::protocol::modbus::{Order, Span};
 pub const MODELS: &[Model] = &[Model { driver: "burkert-modbus", build }];
 
 const DIRECT: u16 = 64;
+const CALIBRATION: u16 = 66;
 const AUTOTUNE: u16 = 67;
 const SAFETY: u16 = 68;
 const AUTOTUNE_TIME: Duration = Duration::from_secs(3);
@@ -46,6 +47,19 @@ enum Variant {
     Controller,
     /// Refuses the registers of the setpoint and the valve.
     Meter,
+    Calibration,
+    Safety,
+}
+
+impl Variant {
+    /// The controller function that it is switched on in, with its valve closed.
+    fn special(self) -> Option<u16> {
+        match self {
+            Self::Controller | Self::Meter => None,
+            Self::Calibration => Some(CALIBRATION),
+            Self::Safety => Some(SAFETY),
+        }
+    }
 }
 
 /// What a holding register does when it is written.
@@ -76,6 +90,7 @@ struct Mfc {
     stop_bits: u16,
     /// A controller function that [`Valve`] has no name for.
     special: Option<u16>,
+    first_special: Option<u16>,
     autotune_left: Duration,
     silence: Duration,
     other_gas_total: f64,
@@ -92,7 +107,8 @@ fn build(blueprint: &Blueprint<'_>) -> Result<Box<dyn Instrument>, String> {
         baud: 5,
         parity: 0,
         stop_bits: 1,
-        special: None,
+        special: device.simulate.variant.special(),
+        first_special: device.simulate.variant.special(),
         autotune_left: Duration::ZERO,
         silence: Duration::ZERO,
         other_gas_total: 0.0,
@@ -130,7 +146,7 @@ impl Mfc {
             (Target::Restart | Target::ResetTotal | Target::Mode, 0) => {}
             (Target::Restart, 1) => {
                 if !self.is_meter {
-                    (process.setpoint_percent, process.valve) = (0.0, Valve::Control);
+                    (process.setpoint_percent, process.valve) = (0.0, self.process().valve);
                 }
                 self.restart(process);
             }
@@ -166,7 +182,9 @@ impl Mfc {
         // Full scale as a 32-bit float may be a trace above the range.
         (0.0..=100.001).contains(&percent).then(|| {
             process.setpoint_percent = percent.min(100.0);
-            self.special.take_if(|special| *special == SAFETY);
+            // The manual does not say what ends safety mode. Here a setpoint ends that of a
+            // timeout, and not that of the variant.
+            self.special.take_if(|special| *special == SAFETY && process.valve == Valve::Control);
         })
     }
 }
@@ -202,7 +220,8 @@ impl Registers for Mfc {
 
 impl Instrument for Mfc {
     fn process(&self) -> Process {
-        let process = Process::new(20.0, 60.0);
+        let valve = if self.first_special.is_some() { Valve::Closed } else { Valve::Control };
+        let process = Process { valve, ..Process::new(20.0, 60.0) };
         if self.is_meter { process.flowing(42.0) } else { process }
     }
 
@@ -222,13 +241,15 @@ impl Instrument for Mfc {
         self.silence = self.silence.saturating_add(elapsed);
         let timeout = Duration::from_secs(self.timeout.into());
         if !self.is_meter && !timeout.is_zero() && self.silence > timeout {
-            (process.setpoint_percent, process.valve) = (0.0, Valve::Control);
-            self.special = Some(SAFETY);
+            process.setpoint_percent = 0.0;
+            if self.special.replace(SAFETY) != Some(SAFETY) {
+                process.valve = Valve::Control;
+            }
         }
     }
 
     fn restart(&mut self, _process: &mut Process) {
-        (self.special, self.silence) = (None, Duration::ZERO);
+        (self.special, self.silence) = (self.first_special, Duration::ZERO);
     }
 
     fn foreign_frame(&self) -> Vec<u8> {

@@ -18,7 +18,7 @@ fn flow_percent(process: &Process) -> f32 {
     if process.not_a_number { f32::NAN } else { process.flow_percent as f32 }
 }
 
-fn bit_fields(process: &Process) -> Vec<u8> {
+fn bit_fields(variant: Variant, process: &Process) -> Vec<u8> {
     let (errors, limits): (u16, u16) = match process.condition {
         Condition::Healthy | Condition::EmptyPipe => (0, 0b1001),
         Condition::Failure => (1 << 12, 0b1001),
@@ -27,7 +27,7 @@ fn bit_fields(process: &Process) -> Vec<u8> {
     };
     let valve = match process.valve {
         Valve::Control => 0,
-        Valve::Closed => 1 << 12,
+        Valve::Closed => variant.state_bit().unwrap_or(1 << 12),
         Valve::Open => 1 << 13,
         Valve::Hold => 1 << 14,
     };
@@ -77,14 +77,14 @@ impl Mfc {
             command::DYNAMIC_VARIABLES => self.variables(process),
             burkert::VERSION => self.version(process),
             burkert::BUS_ADDRESS => self.addresses.bus.to_le_bytes().into(),
-            _ => bit_fields(process),
+            _ => bit_fields(self.variant, process),
         }
     }
 
     fn variables(&self, process: &Process) -> Vec<u8> {
-        let control = |percent: f64| match self.variant {
-            Variant::Controller => encode_variable(PERCENT, percent as f32),
-            Variant::Meter | Variant::OldFirmware => encode_variable(NOT_USED, f32::NAN),
+        let control = |percent: f64| match self.variant.has_setpoint() {
+            true => encode_variable(PERCENT, percent as f32),
+            false => encode_variable(NOT_USED, f32::NAN),
         };
         let flow = flow_percent(process);
         let variables = [

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::{Blueprint, Condition, Instrument, Model, Process};
+use super::{Blueprint, Condition, Instrument, Model, Process, Valve};
 use crate::protocol::Decoded;
 use crate::protocol::hart::{
     self, Address, Frame, Identity, Sender, Status, burkert, code, command, flag,
@@ -31,6 +31,23 @@ enum Variant {
     Meter,
     /// A controller from before the commands 0x92 to 0x98.
     OldFirmware,
+    SafetyValue,
+    Profile,
+}
+
+impl Variant {
+    fn has_setpoint(self) -> bool {
+        !matches!(self, Self::Meter | Self::OldFirmware)
+    }
+
+    /// The bit in OTHERS of a state that keeps the valve closed, whatever the setpoint.
+    fn state_bit(self) -> Option<u16> {
+        match self {
+            Self::Controller | Self::Meter | Self::OldFirmware => None,
+            Self::SafetyValue => Some(1 << 9),
+            Self::Profile => Some(1 << 10),
+        }
+    }
 }
 
 #[derive(Default, Deserialize)]
@@ -120,8 +137,9 @@ impl Mfc {
 impl Instrument for Mfc {
     fn process(&self) -> Process {
         let serial_number = 5000 + u32::from(self.saved.polling);
-        let at_rest = Process { serial_number, ..Process::new(self.full_scale, 60.0) };
-        if self.variant == Variant::Controller { at_rest } else { at_rest.flowing(42.0) }
+        let valve = if self.variant.state_bit().is_some() { Valve::Closed } else { Valve::Control };
+        let at_rest = Process { serial_number, valve, ..Process::new(self.full_scale, 60.0) };
+        if self.variant.has_setpoint() { at_rest } else { at_rest.flowing(42.0) }
     }
 
     fn receive(&mut self, bytes: &[u8], process: &mut Process) -> Decoded<Option<Vec<u8>>> {

@@ -38,6 +38,24 @@ impl Variant {
     }
 }
 
+/// The state that an ML212 is switched on in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Regulator {
+    Automatic,
+    Manual,
+    Safety,
+}
+
+impl Regulator {
+    pub fn valve(self) -> Valve {
+        match self {
+            Self::Automatic => Valve::Control,
+            Self::Manual => Valve::Hold,
+            Self::Safety => Valve::Closed,
+        }
+    }
+}
+
 /// Places in [`Converter::totals`].
 #[derive(Clone, Copy)]
 pub enum Total {
@@ -59,6 +77,7 @@ pub struct Heat {
 
 pub struct Converter {
     pub variant: Variant,
+    pub first_state: Regulator,
     pub access_code: u32,
     pub settings: Settings,
     pub batch: Option<Batch>,
@@ -79,9 +98,10 @@ pub struct Converter {
 }
 
 impl Converter {
-    pub fn new(variant: Variant, access_code: u32) -> Self {
+    pub fn new(variant: Variant, first_state: Regulator, access_code: u32) -> Self {
         Self {
             variant,
+            first_state,
             access_code,
             settings: Settings::default(),
             batch: matches!(variant, Variant::Ml210Batch | Variant::Ml3f1).then(Batch::new),
@@ -94,7 +114,7 @@ impl Converter {
             others: [3452.222, 222.112, 44.121],
             last_total: 0.0,
             remote: None,
-            safety: false,
+            safety: first_state == Regulator::Safety,
         }
     }
 
@@ -119,7 +139,8 @@ impl Converter {
     }
 
     pub fn restart(&mut self, process: &mut Process) {
-        self.leave_safety(process);
+        (self.safety, process.valve) =
+            (self.first_state == Regulator::Safety, self.first_state.valve());
         if self.remote.take().is_some() {
             process.setpoint_percent = 0.0;
         }
@@ -130,16 +151,12 @@ impl Converter {
     }
 
     pub fn take_setpoint(&mut self, percent: f32, process: &mut Process) {
-        self.leave_safety(process);
-        process.setpoint_percent = percent.abs().into();
-        self.remote =
-            percent.is_sign_positive().then_some((process.setpoint_percent, Duration::ZERO));
-    }
-
-    fn leave_safety(&mut self, process: &mut Process) {
         if std::mem::take(&mut self.safety) {
             process.valve = Valve::Control;
         }
+        process.setpoint_percent = percent.abs().into();
+        self.remote =
+            percent.is_sign_positive().then_some((process.setpoint_percent, Duration::ZERO));
     }
 
     /// Whether the regulator is in manual mode, and whether in its safety state.

@@ -12,7 +12,7 @@ mod text;
 
 use std::time::Duration;
 
-use self::converter::{Converter, Variant};
+use self::converter::{Converter, Regulator, Variant};
 use super::{Blueprint, Instrument, Model, Process, modbus};
 use crate::protocol::dpp::{self, Message, bcp};
 use crate::protocol::{Decoded, etp};
@@ -23,14 +23,16 @@ pub const MODELS: &[Model] = &[
     Model { driver: "millennium-modbus", build: |blueprint| build(blueprint, Protocol::Modbus) },
 ];
 
-const VARIANTS: [(&str, Variant); 7] = [
-    ("ml210", Variant::Ml210),
-    ("meter", Variant::Ml210),
-    ("ml210-batch", Variant::Ml210Batch),
-    ("ml211", Variant::Ml211),
-    ("ml211-short", Variant::Ml211Short),
-    ("ml212", Variant::Ml212),
-    ("ml3f1", Variant::Ml3f1),
+const VARIANTS: [(&str, (Variant, Regulator)); 9] = [
+    ("ml210", (Variant::Ml210, Regulator::Automatic)),
+    ("meter", (Variant::Ml210, Regulator::Automatic)),
+    ("ml210-batch", (Variant::Ml210Batch, Regulator::Automatic)),
+    ("ml211", (Variant::Ml211, Regulator::Automatic)),
+    ("ml211-short", (Variant::Ml211Short, Regulator::Automatic)),
+    ("ml212", (Variant::Ml212, Regulator::Automatic)),
+    ("ml212-manual", (Variant::Ml212, Regulator::Manual)),
+    ("ml212-safety", (Variant::Ml212, Regulator::Safety)),
+    ("ml3f1", (Variant::Ml3f1, Regulator::Automatic)),
 ];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,6 +51,7 @@ struct Simulator {
 fn build(blueprint: &Blueprint<'_>, protocol: Protocol) -> Result<Box<dyn Instrument>, String> {
     let device = blueprint.device;
     let mut variant = if protocol == Protocol::Dpp { Variant::Ml212 } else { Variant::Ml210 };
+    let mut regulator = Regulator::Automatic;
     let mut access_code = device.get("access_code");
     let simulate =
         device.get("simulate").map(|table| table.as_table().ok_or("`simulate` must be a table"));
@@ -57,7 +60,7 @@ fn build(blueprint: &Blueprint<'_>, protocol: Protocol) -> Result<Box<dyn Instru
             "variant" => {
                 let found = VARIANTS.iter().find(|(name, _)| Some(*name) == value.as_str());
                 let names = || VARIANTS.map(|(name, _)| name).join(", ");
-                variant = found
+                (variant, regulator) = found
                     .ok_or_else(|| format!("unknown variant {value}; use one of {}", names()))?
                     .1;
             }
@@ -78,13 +81,18 @@ fn build(blueprint: &Blueprint<'_>, protocol: Protocol) -> Result<Box<dyn Instru
     Ok(Box::new(Simulator {
         protocol,
         address: address.try_into().map_err(|_| "an address is from 0 to 255")?,
-        converter: Converter::new(variant, access_code.ok_or("`access_code` takes digits only")?),
+        converter: Converter::new(
+            variant,
+            regulator,
+            access_code.ok_or("`access_code` takes digits only")?,
+        ),
     }))
 }
 
 impl Instrument for Simulator {
     fn process(&self) -> Process {
-        let process = Process::new(10.0, 1.0);
+        let valve = self.converter.first_state.valve();
+        let process = Process { valve, ..Process::new(10.0, 1.0) };
         // Only DPP can give a controller its setpoint.
         let waits = self.converter.variant == Variant::Ml212 && self.protocol == Protocol::Dpp;
         if waits || self.converter.batch.is_some() { process } else { process.flowing(42.0) }

@@ -121,6 +121,24 @@ async fn heat_values_are_given_only_in_a_layout_that_the_bytes_prove() {
 }
 
 #[tokio::test]
+async fn manual_mode_and_the_safety_state_come_with_the_flow_as_a_function_check() {
+    let mut bench = identified("'ML 212' 03 3C C008", &[]).await;
+    for (regulator, expected) in [
+        ("01", Alarms::FUNCTION_CHECK),
+        ("04", Alarms::FUNCTION_CHECK),
+        // An inverted output still follows the setpoint.
+        ("02", Alarms::NONE),
+    ] {
+        let text = format!(
+            "> 01 04 37\n< 81 41200000 00000000 'dm3/sdm3' 03 04 {} 0000 32 00 42200000 00000000 00000000 {regulator}",
+            "00000000".repeat(5)
+        );
+        let out = bench.poll(Standard::Flow, &script(&text)).await.unwrap();
+        assert_eq!(out.value(Standard::Alarms), Some(&expected.into()), "{regulator}");
+    }
+}
+
+#[tokio::test]
 async fn a_setpoint_that_would_be_ignored_or_misread_is_refused() {
     let mut bench = identified("'ML 212' 03 3C C008", &[]).await;
     let polls = bench.driver.polls();

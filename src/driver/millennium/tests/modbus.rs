@@ -67,7 +67,13 @@ async fn an_ml212_shows_its_regulator() {
         ["40", "44"]
     );
     assert_eq!(out.value(Standard::ValveMode), Some(&ValveMode::Other.into()));
-    assert_eq!(out.value(Standard::Alarms), Some(&(Alarms::FAILURE | Alarms::DEVIATION).into()));
+    let alarms = Alarms::FAILURE | Alarms::DEVIATION | Alarms::FUNCTION_CHECK;
+    assert_eq!(out.value(Standard::Alarms), Some(&alarms.into()));
+    for (regulator, alarms) in [("0020", Alarms::FUNCTION_CHECK), ("0000", Alarms::NONE)] {
+        let text = text.replace("0080", "0000").replace("0012", regulator);
+        let out = bench.poll(Standard::Alarms, &script(&text)).await.unwrap();
+        assert_eq!(out.value(Standard::Alarms), Some(&alarms.into()), "{regulator}");
+    }
 }
 
 #[tokio::test]

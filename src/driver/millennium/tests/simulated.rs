@@ -275,7 +275,7 @@ async fn every_logger_is_read_to_its_end() {
 async fn a_flow_sample_takes_the_documented_bytes() {
     for (driver, variant, expected) in [
         ("millennium-dpp", "ml210", 52),
-        ("millennium-dpp", "ml212", 58),
+        ("millennium-dpp", "ml212", 67),
         ("millennium-modbus", "ml210", 36),
         ("millennium-modbus", "ml212", 54),
         ("millennium-htp", "ml210", 109),
