@@ -116,3 +116,14 @@ async fn catalogue_writes_reach_the_instrument() {
     }
     assert_eq!(rig.sim.process("mfc", |process| process.resets), 0);
 }
+
+#[tokio::test]
+async fn check_has_no_timeout_to_hold_slow_polling_against() {
+    let site = Site::new(
+        "[[bus]]\nname = 'bench'\nport = 'bench.tty'\n\
+         [[bus.device]]\nname = 'mfc'\ndriver = 'burkert-serial'\npoll = '90s'\nslow_poll = '90s'",
+    );
+    let mut check = site.spawn(&["check"]);
+    assert!(check.wait().await.success());
+    assert!(!(check.log() + &check.output()).contains("too slow"));
+}

@@ -107,10 +107,6 @@ impl Instrument for Config {
         tag != Standard::ValveMode
     }
 
-    fn watchdog(&self) -> Option<Duration> {
-        Some(Duration::from_secs(60))
-    }
-
     fn driver(&self, tags: &Tags) -> Box<dyn Driver> {
         Box::new(Burkert {
             config: self.clone(),

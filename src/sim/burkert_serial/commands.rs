@@ -123,12 +123,10 @@ impl Mfc {
             (burkert::CLEAR_TOTAL, &[gas]) if gas == active_gas(process) => process.reset_total(),
             (burkert::CLEAR_TOTAL, [0..=1]) => self.idle_total = 0.0,
             (burkert::WRITE_SETPOINT | burkert::WRITE_SETPOINT_UNANSWERED, _) => {
-                (self.digital_setpoint, process.setpoint_percent) = match variable(data, 0) {
+                process.setpoint_percent = match variable(data, 0) {
                     // Nothing is wired to the analog input.
-                    Some((burkert::SOURCE_ANALOG, _)) => (false, 0.0),
-                    Some((burkert::SOURCE_DIGITAL, percent @ 0.0..=100.0)) => {
-                        (true, percent.into())
-                    }
+                    Some((burkert::SOURCE_ANALOG, _)) => 0.0,
+                    Some((burkert::SOURCE_DIGITAL, percent @ 0.0..=100.0)) => percent.into(),
                     Some((burkert::SOURCE_DIGITAL, ..0.0)) => return Err(code::TOO_SMALL),
                     Some((burkert::SOURCE_DIGITAL, _)) => return Err(code::TOO_LARGE),
                     _ => return Err(code::INVALID_SELECTION),

@@ -18,8 +18,6 @@ pub const MODELS: &[Model] = &[Model { driver: "burkert-serial", build }];
 const DEVICE_TYPE: u8 = 0xEE;
 /// In Nl/min, for gas 1.
 const FULL_SCALE: f64 = 20.0;
-/// Without a request for this long, a digital setpoint falls to zero.
-const WATCHDOG: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -78,10 +76,8 @@ fn build(blueprint: &Blueprint<'_>) -> Result<Box<dyn Instrument>, String> {
         full_scale: configured.unwrap_or(FULL_SCALE),
         addresses,
         saved: addresses,
-        digital_setpoint: false,
         idle_total: 812.5,
         uptime: Duration::ZERO,
-        silence: Duration::ZERO,
     }))
 }
 
@@ -97,11 +93,9 @@ struct Mfc {
     addresses: Addresses,
     /// The copy in the EEPROM.
     saved: Addresses,
-    digital_setpoint: bool,
     /// The total of the gas that is not active.
     idle_total: f64,
     uptime: Duration,
-    silence: Duration,
 }
 
 fn identity(process: &Process) -> Identity {
@@ -123,7 +117,6 @@ impl Mfc {
     }
 
     fn answer(&mut self, request: &Frame, process: &mut Process) -> Option<Frame> {
-        self.silence = Duration::ZERO;
         let result = self.execute(request.command, &request.data, process);
         let code = *result.as_ref().err().unwrap_or(&code::OK);
         if request.command == burkert::WRITE_SETPOINT_UNANSWERED && code != code::NOT_IMPLEMENTED {
@@ -155,17 +148,12 @@ impl Instrument for Mfc {
         })
     }
 
-    fn advance(&mut self, elapsed: Duration, process: &mut Process) {
+    fn advance(&mut self, elapsed: Duration, _process: &mut Process) {
         self.uptime += elapsed;
-        self.silence += elapsed;
-        if self.digital_setpoint && self.silence > WATCHDOG {
-            process.setpoint_percent = 0.0;
-        }
     }
 
     fn restart(&mut self, _process: &mut Process) {
         self.addresses = self.saved;
-        self.digital_setpoint = false;
         self.uptime = Duration::ZERO;
     }
 
@@ -215,12 +203,10 @@ mod tests {
     }
 
     #[test]
-    fn a_minute_of_silence_ends_a_digital_setpoint() {
+    fn the_last_setpoint_outlasts_any_silence() {
         let (mut mfc, mut process) = controller();
         answer(&mut *mfc, &mut process, "FFFF 02 80 92 05 01 42480000 1E");
-        for (seconds, setpoint) in [(59, 50.0), (2, 0.0)] {
-            mfc.advance(Duration::from_secs(seconds), &mut process);
-            assert_eq!(process.setpoint_percent, setpoint);
-        }
+        mfc.advance(Duration::from_secs(3600), &mut process);
+        assert_eq!(process.setpoint_percent, 50.0);
     }
 }
