@@ -9,7 +9,6 @@ use super::batch::Batcher;
 use super::block::{self, Block, HEAT_FORMAT, Kind, Point};
 use super::link::{Carrier, Link, corrupt};
 use super::model::{Model, Variant};
-use super::options::Options;
 use super::plan::{Planner, Step, Task};
 use super::setpoint::{self, Held};
 use super::setting::Setting;
@@ -56,7 +55,7 @@ pub struct Converter {
 }
 
 impl Converter {
-    pub fn new(&Options { link, catalogue, refresh }: &Options, tags: &Tags) -> Self {
+    pub fn new(link: Link, catalogue: &'static Catalogue, refresh: Duration, tags: &Tags) -> Self {
         // Only a guess, by which the line's load is predicted.
         let controls = tags.get(Standard::SetpointPercent).is_some_and(|tag| tag.writable);
         let model = if controls { Model::Ml212 } else { Model::Ml210 };

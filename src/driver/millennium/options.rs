@@ -49,11 +49,10 @@ pub struct ModbusKeys {
     access_code: Option<AccessCode>,
 }
 
-#[derive(Clone)]
-pub struct Options {
-    pub link: Link,
-    pub catalogue: &'static Catalogue,
-    pub refresh: Duration,
+struct Options {
+    link: Link,
+    catalogue: &'static Catalogue,
+    refresh: Duration,
 }
 
 type Configured = Result<Arc<dyn Instrument>, Problem>;
@@ -140,6 +139,6 @@ impl Instrument for Options {
     }
 
     fn driver(&self, tags: &Tags) -> Box<dyn Driver> {
-        Box::new(Converter::new(self, tags))
+        Box::new(Converter::new(self.link, self.catalogue, self.refresh, tags))
     }
 }
