@@ -4,7 +4,7 @@ use super::alarms::Details;
 use super::{Brooks, Target};
 use crate::driver::hart::{malformed, optional, unit};
 use crate::driver::{Driver, Error, Line, Progress};
-use crate::protocol::hart::{Identity, brooks, command, packed};
+use crate::protocol::hart::{brooks, command, packed};
 use crate::tag::{Readings, Standard, Unit, Value};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -46,7 +46,6 @@ impl Settings {
 #[derive(Debug, Default)]
 pub struct Known {
     step: Step,
-    pub identity: Option<Identity>,
     /// `None` before they are read, and for an instrument without #193.
     pub settings: Option<Settings>,
     pub full_scale: Option<f32>,
@@ -107,15 +106,11 @@ impl Brooks {
     }
 
     async fn find(&mut self, line: &mut Line<'_>) -> Result<Step, Error> {
-        let data = match &self.target {
-            Target::Polling(_) => self.link.read(line, command::IDENTITY, &[]).await?,
-            Target::Tag(name) => self.link.read(line, brooks::IDENTITY_BY_TAG, name).await?,
-        };
-        let identity = self.link.adopt(&data)?;
-        self.known.identity = Some(identity);
-        if matches!(self.target, Target::Polling(_)) {
+        let Target::Tag(name) = &self.target else {
+            self.link.identify(line, command::IDENTITY, &[]).await?;
             return Ok(Step::Settings);
-        }
+        };
+        let identity = self.link.identify(line, brooks::IDENTITY_BY_TAG, name).await?;
         self.link.address = identity.long_address();
         Ok(Step::CheckTag)
     }

@@ -5,7 +5,7 @@ use super::{Brooks, Target};
 use crate::driver::hart::{Plan, Query, flow_query, malformed, unit};
 use crate::driver::{Error, Line, Poll};
 use crate::protocol::hart::command::{DYNAMIC_VARIABLES, IDENTITY, PRIMARY_VARIABLE};
-use crate::protocol::hart::{Identity, NOT_USED, PERCENT, brooks, variable};
+use crate::protocol::hart::{NOT_USED, PERCENT, brooks, variable};
 use crate::tag::{Readings, Reason, Standard, ValveMode};
 
 /// Commands whose reply starts with the gas that was asked about.
@@ -53,7 +53,7 @@ impl Brooks {
         out: &mut Readings,
     ) -> Result<(), Error> {
         let query = Query::from_id(id);
-        let data = self.link.read(line, query.command, query.gas.as_slice()).await?;
+        let data = self.link.poll(line, query).await?;
         if ECHO_THE_GAS.contains(&query.command) && data.first() != query.gas.as_ref() {
             return Err(malformed());
         }
@@ -65,7 +65,7 @@ impl Brooks {
 
     fn report_standard(&mut self, query: Query, data: &[u8], out: &mut Readings) -> Option<()> {
         match query.command {
-            IDENTITY => out.identify_again |= Identity::parse(data) != self.known.identity,
+            IDENTITY => out.identify_again |= self.link.is_swapped(data),
             brooks::SETTINGS => {
                 out.identify_again |= Settings::parse(data).ok() != self.known.settings;
             }

@@ -4,7 +4,7 @@ use super::Burkert;
 use super::bits::BitFields;
 use crate::driver::hart::{malformed, optional, version};
 use crate::driver::{Error, Line, Progress};
-use crate::protocol::hart::{Identity, burkert, command};
+use crate::protocol::hart::{burkert, command};
 use crate::tag::{Readings, Reason, Standard, Value};
 
 /// Before A.00.28.09, command 0x03 carries other variables, and there is no 0x92 to 0x97.
@@ -22,7 +22,6 @@ enum Step {
 #[derive(Debug)]
 pub struct Known {
     step: Step,
-    pub identity: Option<Identity>,
     pub is_meter: bool,
     pub old_firmware: bool,
     /// `None` for an instrument that does not give them.
@@ -37,7 +36,6 @@ impl Default for Known {
     fn default() -> Self {
         Self {
             step: Step::default(),
-            identity: None,
             is_meter: false,
             old_firmware: false,
             bits: Some(BitFields::default()),
@@ -68,8 +66,7 @@ impl Burkert {
     ) -> Result<Progress, Error> {
         self.known.step = match self.known.step {
             Step::Identity => {
-                let data = self.link.read(line, command::IDENTITY, &[]).await?;
-                self.known.identity = Some(self.link.adopt(&data)?);
+                self.link.identify(line, command::IDENTITY, &[]).await?;
                 Step::Version
             }
             Step::Version => {

@@ -7,7 +7,7 @@ use super::identify::bit_fields;
 use crate::driver::hart::{Plan, Query, flow_query, malformed, shorter_period, unit};
 use crate::driver::{Error, Line, Poll};
 use crate::protocol::hart::command::{DYNAMIC_VARIABLES, IDENTITY, PRIMARY_VARIABLE};
-use crate::protocol::hart::{Identity, NOT_USED, PERCENT, burkert, flag, variable};
+use crate::protocol::hart::{NOT_USED, PERCENT, burkert, flag, variable};
 use crate::tag::{Alarms, Readings, Reason, Standard};
 
 /// Where the reply to 0x03 has each variable.
@@ -65,7 +65,7 @@ impl Burkert {
         out: &mut Readings,
     ) -> Result<(), Error> {
         let query = Query::from_id(id);
-        let data = self.link.read(line, query.command, query.gas.as_slice()).await?;
+        let data = self.link.poll(line, query).await?;
         match query.command {
             burkert::BIT_FIELDS => self.report_bit_fields(&data, out)?,
             _ => self.report_values(query, &data, out).ok_or_else(malformed)?,
@@ -80,7 +80,7 @@ impl Burkert {
 
     fn report_values(&mut self, query: Query, data: &[u8], out: &mut Readings) -> Option<()> {
         match query.command {
-            IDENTITY => out.identify_again |= Identity::parse(data) != self.known.identity,
+            IDENTITY => out.identify_again |= self.link.is_swapped(data),
             PRIMARY_VARIABLE => self.report_flow(variable(data, 0)?, out),
             DYNAMIC_VARIABLES => {
                 if self.flow_command() == DYNAMIC_VARIABLES {

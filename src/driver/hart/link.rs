@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::Query;
 use crate::driver::{Effect, Error, Line, Request};
 use crate::protocol::hart::{self, Address, Frame, Identity, Shape, Status, code, command};
 
@@ -22,6 +23,7 @@ pub struct Dialect {
 pub struct Link {
     dialect: &'static Dialect,
     pub address: Address,
+    identity: Option<Identity>,
     preambles: usize,
     flags: u8,
     raised: u8,
@@ -29,7 +31,7 @@ pub struct Link {
 
 impl Link {
     pub fn new(dialect: &'static Dialect, address: Address) -> Self {
-        Self { dialect, address, preambles: dialect.preambles, flags: 0, raised: 0 }
+        Self { dialect, address, identity: None, preambles: dialect.preambles, flags: 0, raised: 0 }
     }
 
     /// The second status byte of the last reply.
@@ -43,9 +45,15 @@ impl Link {
         std::mem::take(&mut self.raised)
     }
 
-    /// Checks the reply to command 0 or 11, and sends as many preambles as it asks for.
-    pub fn adopt(&mut self, data: &[u8]) -> Result<Identity, Error> {
-        let identity = Identity::parse(data).ok_or_else(malformed)?;
+    /// Asks who is there, by command 0 or 11, and from then on sends as many preambles as it wants.
+    pub async fn identify(
+        &mut self,
+        line: &mut Line<'_>,
+        command: u8,
+        data: &[u8],
+    ) -> Result<Identity, Error> {
+        let reply = self.read(line, command, data).await?;
+        let identity = Identity::parse(&reply).ok_or_else(malformed)?;
         let Dialect { vendor, manufacturer, preambles, .. } = *self.dialect;
         if identity.manufacturer != manufacturer {
             return Err(Error::Refused(format!(
@@ -54,7 +62,13 @@ impl Link {
             )));
         }
         self.preambles = usize::from(identity.preambles).clamp(preambles, hart::MAX_PREAMBLES);
+        self.identity = Some(identity);
         Ok(identity)
+    }
+
+    /// Whether a reply to command 0 is from another instrument than the identified one.
+    pub fn is_swapped(&self, reply: &[u8]) -> bool {
+        Identity::parse(reply) != self.identity
     }
 
     /// The bytes of a command's request and reply together.
@@ -71,6 +85,10 @@ impl Link {
         data: &[u8],
     ) -> Result<Vec<u8>, Error> {
         self.ask(line, Effect::Read, command, data, Duration::ZERO).await
+    }
+
+    pub async fn poll(&mut self, line: &mut Line<'_>, query: Query) -> Result<Vec<u8>, Error> {
+        self.read(line, query.command, query.gas.as_slice()).await
     }
 
     pub async fn write(
