@@ -50,6 +50,8 @@ pub const FIRMWARE: Parameter = Parameter::new(113, 5, Kind::Text(6));
 pub const VALVE_OUTPUT: Parameter = Parameter::new(114, 1, Kind::Long);
 pub const MONITOR_MODE: Parameter = Parameter::new(115, 2, Kind::Byte);
 pub const RESET: Parameter = Parameter::new(115, 8, Kind::Byte);
+/// What a FLEXI-FLOW's valve follows. A piston prover has its range select here.
+pub const CONTROL_FUNCTION: Parameter = Parameter::new(115, 10, Kind::Byte);
 pub const SETPOINT_MONITOR_MODE: Parameter = Parameter::new(115, 23, Kind::Byte);
 
 /// Ordered by process first, so that a sorted list makes the shortest chain.

@@ -11,6 +11,7 @@ use crate::sim::{Condition, Process, Valve};
 const FLUIDS: [&str; 8] = ["N2", "Ar", "He", "AiR", "CO2", "O2", "H2", "CH4"];
 /// The control modes that override the valve.
 const OVERRIDES: [(u8, Valve); 3] = [(3, Valve::Closed), (4, Valve::Hold), (8, Valve::Open)];
+const DOWNSTREAM_PRESSURE: u8 = 2;
 const SETTINGS: [(Parameter, u8); 9] = [
     (NEXT_NODE, 0),
     (CHANNELS, 1),
@@ -27,19 +28,24 @@ pub struct Parameters {
     variant: Variant,
     /// The control mode, unless the process has the valve overridden.
     mode: u8,
+    /// The flow channel's setpoint in percent, while the valve follows a pressure channel.
+    idle_setpoint: Option<f64>,
     written: BTreeMap<Parameter, Datum>,
 }
 
 impl Parameters {
     pub fn new(variant: Variant, node: u8) -> Self {
         let (sensor_type, device_type, model) = variant.identity();
-        let bytes = SETTINGS.into_iter().chain([(SENSOR_TYPE, sensor_type), (PRIMARY_NODE, node)]);
+        let idle_setpoint = (variant == Variant::FlexiFlow).then_some(0.0);
+        let function = idle_setpoint.map_or(0, |_| DOWNSTREAM_PRESSURE);
+        let own = [(SENSOR_TYPE, sensor_type), (PRIMARY_NODE, node), (CONTROL_FUNCTION, function)];
+        let bytes = SETTINGS.into_iter().chain(own);
         let texts = [(DEVICE_TYPE, device_type), (MODEL, model), (FIRMWARE, "V8.37")];
         let written = bytes
             .map(|(parameter, value)| (parameter, Datum::Byte(value)))
             .chain(texts.map(|(parameter, text)| (parameter, Datum::Terminated(text.into()))))
             .collect();
-        Self { variant, mode: u8::from(variant == Variant::Analog), written }
+        Self { variant, mode: u8::from(variant == Variant::Analog), idle_setpoint, written }
     }
 
     pub fn restart(&mut self, process: &mut Process) {
@@ -109,19 +115,26 @@ impl Parameters {
         datum.and_then(|datum| parameter.kind.number(datum)).unwrap_or_default()
     }
 
+    /// The values at 0 and at 100 %, in the present unit.
+    fn ends(&self, process: &Process) -> (f64, f64) {
+        let ((zero, capacity), range) = (self.variant.ends(), process.range() * scale(process));
+        (zero * range, capacity * range)
+    }
+
     fn live_number(&self, parameter: Parameter, process: &Process) -> Option<f64> {
         let counts = |percent: f64| percent / 100.0 * FULL_COUNTS;
-        let (capacity, offset) = (process.range() * scale(process), self.variant.offset());
-        let quantity = |percent: f64| capacity * (offset + (1.0 - offset) * percent / 100.0);
+        let (zero, capacity) = self.ends(process);
+        let quantity = |percent: f64| zero + (capacity - zero) * percent / 100.0;
+        let setpoint = self.idle_setpoint.unwrap_or(process.setpoint_percent);
         Some(match parameter {
             MEASURE => counts(process.flow_percent),
-            SETPOINT => counts(process.setpoint_percent),
+            SETPOINT => counts(setpoint),
             ANALOG_INPUT => counts(EXTERNAL_PERCENT),
             F_MEASURE if process.not_a_number => f64::NAN,
             F_MEASURE => quantity(process.flow_percent),
-            F_SETPOINT => quantity(process.setpoint_percent),
+            F_SETPOINT => quantity(setpoint),
             CAPACITY => capacity,
-            CAPACITY_ZERO => quantity(0.0),
+            CAPACITY_ZERO => zero,
             CONTROL_MODE => {
                 let overriding = OVERRIDES.iter().find(|(_, valve)| *valve == process.valve);
                 overriding.map_or(self.mode, |(mode, _)| *mode).into()
@@ -143,8 +156,7 @@ impl Parameters {
             SERIAL_NUMBER => serial_number(),
             FLUID_NAME if self.written.contains_key(&FLUID_NAME) => return None,
             FLUID_NAME => FLUIDS.get(usize::from(process.gas)).unwrap_or(&"Mix").to_string(),
-            CAPACITY_UNIT if self.variant.is_pressure() => format!("{milli}bar(a)"),
-            CAPACITY_UNIT => format!("{milli}ln/min"),
+            CAPACITY_UNIT => format!("{milli}{}", self.variant.unit()),
             COUNTER_UNIT => format!("{milli}ln"),
             _ => return None,
         })
@@ -170,7 +182,7 @@ impl Parameters {
         forced(0x2C, ALARM_SETPOINT_MODE, ALARM_SETPOINT)
             .or_else(|| forced(0x10, COUNTER_SETPOINT_MODE, COUNTER_SETPOINT))
             .or(match self.mode {
-                0 | 11 | 18 => None,
+                0 | 11 | 18 => self.idle_setpoint.map(|_| EXTERNAL_PERCENT),
                 1 | 2 | 10 | 13 | 21 => Some(EXTERNAL_PERCENT),
                 7 => Some(100.0),
                 _ => Some(0.0),
@@ -183,16 +195,25 @@ impl Parameters {
         value: f64,
         process: &mut Process,
     ) -> Result<(), Status> {
-        let capacity = process.range() * scale(process);
+        let (zero, capacity) = self.ends(process);
         let may_reset = self.setting(COUNTER_RESET_ENABLE) as u8 & 0x04 != 0;
+        let setpoint = self.idle_setpoint.as_mut().unwrap_or(&mut process.setpoint_percent);
         match parameter {
             SETPOINT | F_SETPOINT if self.variant == Variant::Meter => {}
-            SETPOINT => process.setpoint_percent = value / FULL_COUNTS * 100.0,
+            SETPOINT => *setpoint = value / FULL_COUNTS * 100.0,
             F_SETPOINT => {
-                let offset = self.variant.offset();
-                let share = (value / capacity - offset) / (1.0 - offset);
-                process.setpoint_percent = share.clamp(0.0, 1.0) * 100.0;
+                // The instrument compares with the ends as it reports them, in 32 bits.
+                let inside = zero.min(capacity) as f32..=zero.max(capacity) as f32;
+                if !inside.contains(&(value as f32)) {
+                    return Err(Status::WRONG_VALUE);
+                }
+                *setpoint = ((value - zero) / (capacity - zero)).clamp(0.0, 1.0) * 100.0;
             }
+            CONTROL_FUNCTION if self.variant == Variant::FlexiFlow => match value as u8 {
+                1..=4 => self.idle_setpoint = Some(*setpoint),
+                0 | 5 | 6 => (process.setpoint_percent, self.idle_setpoint) = (*setpoint, None),
+                _ => return Err(Status::WRONG_VALUE),
+            },
             CONTROL_MODE if value > 22.0 => return Err(Status::WRONG_VALUE),
             CONTROL_MODE => {
                 let overriding = OVERRIDES.iter().find(|(mode, _)| f64::from(*mode) == value);
@@ -200,7 +221,7 @@ impl Parameters {
                 (self.mode, process.valve) =
                     overriding.map_or((value as u8, Valve::Control), |(_, valve)| (0, *valve));
             }
-            CAPACITY if value <= 0.0 => return Err(Status::WRONG_VALUE),
+            CAPACITY if value * capacity <= 0.0 => return Err(Status::WRONG_VALUE),
             CAPACITY => process.full_scale *= value / capacity,
             FLUID_NUMBER => {
                 process.gas = value as u8;

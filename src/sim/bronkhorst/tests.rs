@@ -80,6 +80,35 @@ fn on_its_analog_input_it_acknowledges_a_setpoint_and_ignores_it() {
 }
 
 #[test]
+fn a_float_setpoint_outside_the_range_is_refused() {
+    // 1, −0.5 and −2 as floats.
+    let [one, minus_half, minus_two] = ["3F800000", "BF000000", "C0000000"];
+    for (variant, value, percent) in [
+        ("pressure_offset", one, None),
+        ("pressure_compound", minus_half, Some(25.0)),
+        ("pressure_compound", minus_two, None),
+        ("vacuum", minus_half, Some(50.0)),
+        ("vacuum", one, None),
+        ("vacuum_reversed", one, None),
+    ] {
+        let mut rig = Rig::new(&format!("address = 3\nsimulate.variant = '{variant}'")).unwrap();
+        let status = if percent.is_some() { ":0480000007" } else { ":0480000607" };
+        rig.answers(&format!(":0880012143{value}"), status);
+        assert_eq!(rig.process.setpoint_percent, percent.unwrap_or(0.0), "{variant}");
+    }
+}
+
+#[test]
+fn while_it_controls_a_pressure_it_keeps_the_flow_setpoint_and_ignores_it() {
+    let mut rig = Rig::new("address = 3\nsimulate.variant = 'flexi_flow'").unwrap();
+    rig.answers(":06030101213E80", ":0403000005");
+    rig.answers(":06030401210121", ":06030201213E80");
+    assert_eq!(rig.process.setpoint_percent, 25.0);
+    rig.answers(":058001730A00", ":0480000004");
+    assert_eq!(rig.process.setpoint_percent, 50.0);
+}
+
+#[test]
 fn faults_in_a_request_draw_their_status() {
     let mut rig = Rig::new("address = 3\nsimulate.variant = 'basic'").unwrap();
     rig.answers(":0A80048121012021472147", ":0480000409");
