@@ -14,6 +14,9 @@ mod process;
 
 use std::time::Duration;
 
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
 pub use process::{Condition, Process, Valve};
 
 use crate::protocol::Decoded;
@@ -45,6 +48,21 @@ pub struct Blueprint<'a> {
     pub device: &'a toml::Table,
     /// The files that the table names, such as a profile.
     pub files: &'a [std::sync::Arc<crate::input::Source>],
+}
+
+impl Blueprint<'_> {
+    /// The keys of the device's table that a simulator takes.
+    fn read<T: DeserializeOwned>(&self) -> Result<T, String> {
+        self.device.clone().try_into().map_err(|error| error.message().to_owned())
+    }
+}
+
+/// A `simulate` table that only picks a variant.
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Simulate<Variant: Default> {
+    #[serde(default)]
+    variant: Variant,
 }
 
 /// A simulated instrument's protocol side. It does no I/O and reads no clock.

@@ -90,8 +90,7 @@ struct Pem {
 }
 
 fn build(blueprint: &Blueprint<'_>) -> Result<Box<dyn Instrument>, String> {
-    let Device { address, simulate: Options { variant, order } } =
-        blueprint.device.clone().try_into().map_err(|error| error.message().to_owned())?;
+    let Device { address, simulate: Options { variant, order } } = blueprint.read()?;
     let code = ORDERS.iter().position(|known| *known == order).unwrap_or_default() as u32;
     let mut cells = settings::cells();
     cells.insert(ADDRESS, Cell::Whole(address.into(), 1, 247));

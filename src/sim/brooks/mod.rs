@@ -5,7 +5,7 @@ mod memory;
 
 use serde::Deserialize;
 
-use super::{Blueprint, Condition, Instrument, Model, Process};
+use super::{Blueprint, Condition, Instrument, Model, Process, Simulate};
 use crate::protocol::Decoded;
 use crate::protocol::hart::{
     self, Address, Frame, Identity, Sender, Status, brooks, code, command, flag, packed,
@@ -31,22 +31,15 @@ enum Variant {
 }
 
 #[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Simulate {
-    variant: Variant,
-}
-
-#[derive(Default, Deserialize)]
 #[serde(default)]
 struct Options {
     address: u8,
     tag_name: Option<String>,
-    simulate: Simulate,
+    simulate: Simulate<Variant>,
 }
 
 fn build(blueprint: &Blueprint<'_>) -> Result<Box<dyn Instrument>, String> {
-    let options: Options =
-        blueprint.device.clone().try_into().map_err(|e: toml::de::Error| e.message().to_owned())?;
+    let options: Options = blueprint.read()?;
     let name =
         options.tag_name.unwrap_or_else(|| format!("{:08}", 4000 + u32::from(options.address)));
     let tag = packed::pack(&name, brooks::TAG_LEN).ok_or("the tag name cannot be packed")?;

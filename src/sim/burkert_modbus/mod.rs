@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::modbus::{Registers, access, foreign_frame, serve};
-use super::{Blueprint, Instrument, Model, Process, Valve};
+use super::{Blueprint, Instrument, Model, Process, Simulate, Valve};
 use crate::protocol::Decoded;
 use crate::protocol::modbus::ExceptionCode::{
     self, IllegalDataAddress, IllegalDataValue, IllegalFunction,
@@ -30,14 +30,7 @@ struct Device {
     #[serde(default)]
     register_list: u8,
     #[serde(default)]
-    simulate: Options,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Options {
-    #[serde(default)]
-    variant: Variant,
+    simulate: Simulate<Variant>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
@@ -97,8 +90,7 @@ struct Mfc {
 }
 
 fn build(blueprint: &Blueprint<'_>) -> Result<Box<dyn Instrument>, String> {
-    let device: Device =
-        blueprint.device.clone().try_into().map_err(|error| error.message().to_owned())?;
+    let device: Device = blueprint.read()?;
     Ok(Box::new(Mfc {
         address: device.address,
         is_list_1: device.register_list == 1,

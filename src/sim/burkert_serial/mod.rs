@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::{Blueprint, Condition, Instrument, Model, Process, Valve};
+use super::{Blueprint, Condition, Instrument, Model, Process, Simulate, Valve};
 use crate::protocol::Decoded;
 use crate::protocol::hart::{
     self, Address, Frame, Identity, Sender, Status, burkert, code, command, flag,
@@ -49,22 +49,15 @@ impl Variant {
 }
 
 #[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Simulate {
-    variant: Variant,
-}
-
-#[derive(Default, Deserialize)]
 #[serde(default)]
 struct Options {
     address: u8,
     full_scale: Option<String>,
-    simulate: Simulate,
+    simulate: Simulate<Variant>,
 }
 
 fn build(blueprint: &Blueprint<'_>) -> Result<Box<dyn Instrument>, String> {
-    let options: Options =
-        blueprint.device.clone().try_into().map_err(|e: toml::de::Error| e.message().to_owned())?;
+    let options: Options = blueprint.read()?;
     // The protocol cannot tell the range, so the config is right by definition.
     let configured = options.full_scale.and_then(|text| {
         let range: Quantity = text.parse().ok()?;

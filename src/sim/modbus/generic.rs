@@ -11,16 +11,15 @@ use crate::driver::modbus::generic::{Entry, Map};
 use crate::input::{Problem, Section, Source};
 use crate::protocol::Decoded;
 use crate::protocol::modbus::{ExceptionCode, Span};
-use crate::sim::{Blueprint, Condition, Instrument, Process, Valve};
+use crate::sim::{Blueprint, Condition, Instrument, Process, Simulate, Valve};
 use crate::tag::{Names, Quantity, Standard, Type, Unit, Value, ValveMode};
 
 const GASES: [&str; 3] = ["Air", "Ar", "N2"];
 
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Options {
+#[derive(Deserialize)]
+struct Device {
     #[serde(default)]
-    variant: Variant,
+    simulate: Simulate<Variant>,
 }
 
 /// What it does when a read touches an address that the config does not define.
@@ -45,11 +44,10 @@ struct Generic {
 
 pub fn build(blueprint: &Blueprint<'_>) -> Result<Box<dyn Instrument>, String> {
     let device = blueprint.device;
-    let options = device.get("simulate").cloned().map(toml::Value::try_into::<Options>).transpose();
-    let options = options.map_err(|error| format!("simulate: {}", error.message()))?;
+    let Device { simulate } = blueprint.read().map_err(|error| format!("simulate: {error}"))?;
     let mut instrument = Generic {
         map: read_map(blueprint).map_err(|problem| problem.message)?,
-        variant: options.unwrap_or_default().variant,
+        variant: simulate.variant,
         bank: Bank::default(),
         full_scale: device.get("full_scale").and_then(|range| range.as_str()?.parse().ok()),
     };
