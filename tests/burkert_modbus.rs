@@ -130,7 +130,9 @@ async fn every_catalogue_tag_is_read_and_settings_are_written() {
             ("active_gas", "gas_2", "full_scale", json!(30.0)),
             ("start_autotune", "1", "alarms", json!(["function_check"])),
         ] {
-            mqtt.wait_for_quality("mfc/flow", "good").await;
+            // Direct drive is a function check.
+            let quality = if tag == "restart" { "uncertain" } else { "good" };
+            mqtt.wait_for_quality("mfc/flow", quality).await;
             let result = mqtt.set(&format!("mfc/{tag}"), written).await;
             assert_eq!(result["ok"], true, "{tag}: {result}");
             mqtt.wait_for_value(&format!("mfc/{shows_in}"), shown).await;

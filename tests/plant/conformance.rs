@@ -168,7 +168,7 @@ async fn silence_takes_it_offline_and_it_returns(kind: &Kind) {
         if kind.can_write("reset_total") { Failure::Offline } else { Failure::NotWritable };
     assert_eq!(plant.write(ResetTotal, 1).await, Err(refusal));
     plant.clear_faults();
-    plant.within(SECOND * 3, "back", || plant.all_good()).await;
+    plant.within(SECOND * 3, "back", || plant.all_back(kind)).await;
     assert_eq!(plant.process(0, |process| process.resets), 0);
 }
 

@@ -59,7 +59,7 @@ async fn a_port_that_is_missing_at_start_is_picked_up_later(kind: &Kind) {
     sleep(SECOND * 600).await;
     assert_eq!(plant.condition(0), Condition::PortClosed);
     plant.clear_faults();
-    plant.within(SECOND * 3, "online", || plant.all_good()).await;
+    plant.within(SECOND * 3, "online", || plant.all_back(kind)).await;
 }
 
 async fn echoes_strays_and_pieces_need_no_setting(kind: &Kind) {

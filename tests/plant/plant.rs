@@ -9,7 +9,7 @@ use flowgate::daemon::Lines;
 use flowgate::input::Source;
 use flowgate::sim::line::Record;
 use flowgate::status::{BusFigures, BusStatus, Status};
-use flowgate::tag::{Condition, Device, Failure, Quality, Standard, Table, TagId, Value};
+use flowgate::tag::{Alarms, Condition, Device, Failure, Quality, Standard, Table, TagId, Value};
 use flowgate::write::Gate;
 use futures_util::FutureExt;
 use tokio::time::{Instant, sleep};
@@ -103,6 +103,18 @@ impl Plant {
 
     pub fn all_good(&self) -> bool {
         self.devices.iter().all(|device| device.view().condition() == Condition::Good)
+    }
+
+    /// Good after a long silence, which leaves a Bürkert on Modbus in safety mode.
+    pub fn all_back(&self, kind: &Kind) -> bool {
+        let in_safety_mode = |device: &Arc<Device>| {
+            let view = device.view();
+            view.condition() == Condition::Uncertain && view.alarms() == Alarms::FUNCTION_CHECK
+        };
+        self.devices.iter().all(|device| {
+            let is_good = device.view().condition() == Condition::Good;
+            is_good || kind.driver == "burkert-modbus" && in_safety_mode(device)
+        })
     }
 
     /// Waits for a condition, and fails if it takes longer than `limit` of simulated time.

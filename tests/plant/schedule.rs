@@ -44,7 +44,9 @@ async fn a_silent_instrument_costs_the_others_nothing(kind: &Kind) {
         }
         assert!((1..plant.devices.len()).all(|device| plant.condition(device) == Condition::Good));
         plant.clear_faults();
-        plant.within(SECOND * back_within, &format!("back at {poll}"), || plant.all_good()).await;
+        plant
+            .within(SECOND * back_within, &format!("back at {poll}"), || plant.all_back(kind))
+            .await;
     }
 }
 
