@@ -85,6 +85,54 @@ async fn on_the_analog_input_a_setpoint_is_refused_until_the_source_is_changed()
 }
 
 #[tokio::test]
+async fn control_goes_back_to_the_analog_input_after_a_reload() {
+    let mut rig = start("simulate.variant = 'analog'\nwritable = ['valve_mode']", &[]).await;
+    let (mut plc, _) = online(&rig).await;
+    plc.write_u16(VALVE_MODE, 1).await.unwrap();
+    rig.sim.process("mfc", |it| it.setpoint_percent = 100.0);
+    let config = std::fs::read_to_string(rig.site.config_path()).expect("written at the start");
+    rig.site.configure(&config.replace("'50ms'", "'60ms'"));
+    rig.gateway.signal(Signal::HUP);
+    rig.gateway.wait_for_log(" reloaded buses=").await;
+    plc.wait_for_quality(GOOD).await;
+    plc.write_u16(VALVE_MODE, 0).await.unwrap();
+    let state = rig.sim.process("mfc", |it| (it.valve, it.setpoint_percent));
+    assert_eq!(state, (Valve::Control, 25.0));
+}
+
+#[tokio::test]
+async fn a_flexi_flow_that_controls_a_pressure_refuses_setpoints_and_can_be_closed() {
+    let keys = "simulate.variant = 'flexi_flow'\n\
+                writable = ['setpoint', 'valve_mode', 'range_select']";
+    let rig = start(keys, &[]).await;
+    let (_, mqtt) = online(&rig).await;
+    for (tag, error, why) in [
+        ("range_select", "not_writable", "service = true"),
+        ("setpoint_percent", "rejected", "downstream pressure"),
+    ] {
+        let result = mqtt.set(&format!("mfc/{tag}"), "0").await;
+        assert_eq!(result["error"], error);
+        assert!(result["message"].to_string().contains(why), "{result}");
+    }
+    rig.gateway.wait_for_log("`range_select`").await;
+    assert_eq!(mqtt.set("mfc/valve_mode", "closed").await["ok"], true);
+    assert_eq!(rig.sim.process("mfc", |it| it.valve), Valve::Closed);
+}
+
+#[tokio::test]
+async fn a_pressure_below_zero_is_good() {
+    for variant in ["pressure_compound", "vacuum", "vacuum_reversed"] {
+        let rig = start(&format!("simulate.variant = '{variant}'"), &[]).await;
+        let percent = if variant == "pressure_compound" { 25.0 } else { 50.0 };
+        rig.sim.process("mfc", |it| (it.setpoint_percent, it.flow_percent) = (percent, percent));
+        let (_, mqtt) = online(&rig).await;
+        for tag in ["mfc/pressure", "mfc/setpoint"] {
+            assert_eq!(mqtt.wait_for_value(tag, -0.5).await["quality"], "good", "{variant}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn different_instruments_and_framings_share_a_line() {
     let device = |(node, variant): (u8, &str)| {
         format!(

@@ -30,6 +30,12 @@ impl ControlMode {
         matches!(self.0, 5 | 6 | 9)
     }
 
+    /// Whether it runs on something other than the stored setpoint, rather than interrupting
+    /// control for a while as an override, a function check or the safe state does.
+    pub fn replaces_setpoint(self) -> bool {
+        self.valve_mode() == ValveMode::Other && !self.is_function_check() && self.0 != 22
+    }
+
     /// Why a setpoint from this line does not set the flow, unless it does.
     pub fn ignores_setpoint(self) -> Option<&'static str> {
         Some(match self.0 {

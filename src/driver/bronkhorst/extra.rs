@@ -1,12 +1,48 @@
 //! The catalogue tags that a config names.
 
+use std::sync::Arc;
+
+use serde::Deserialize;
+
 use super::CATALOGUE;
 use super::chain::Values;
 use super::link::Storage;
-use crate::driver::Error;
+use crate::driver::{Error, Setup};
+use crate::input::Problem;
 use crate::protocol::propar::parameter::{CAPACITY_UNIT, COUNTER_UNIT, IDENTIFICATION};
 use crate::protocol::propar::{Datum, Kind, Parameter};
 use crate::tag::{Readings, Reason, Tag, TagId, Value};
+
+/// It needs `service`, but configs that have it in `writable` without were once valid.
+const RANGE_SELECT: &str = "range_select";
+pub const NEEDS_SERVICE: &str = "add `service = true` to the device if you mean to allow that";
+
+/// Lets such a config load with a warning. The tag loses its mark, so that the config's check
+/// passes, and that is how [`Extra::withheld`] knows it.
+pub fn tolerate_missing_service(setup: &mut Setup<'_>) -> Result<(), Problem> {
+    #[derive(Deserialize)]
+    struct Permissions {
+        #[serde(default)]
+        writable: Vec<String>,
+        #[serde(default)]
+        service: bool,
+    }
+    let Permissions { writable, service } = setup.device.read()?;
+    let id = setup.tags.named(RANGE_SELECT).map(|tag| tag.id);
+    if let Some(tag) = id.and_then(|id| setup.tags.get_mut(id))
+        && !service
+        && writable.iter().any(|name| name == RANGE_SELECT)
+    {
+        Arc::make_mut(&mut tag.def).access.service = false;
+        let message = format!(
+            "writes to `{RANGE_SELECT}` will be refused: it can make the valve ignore the setpoint"
+        );
+        setup
+            .warnings
+            .push(setup.device.problem("writable", message).warning().help(NEEDS_SERVICE));
+    }
+    Ok(())
+}
 
 #[derive(Debug, Clone, Copy)]
 pub struct Extra {
@@ -18,13 +54,16 @@ pub struct Extra {
     pub storage: Storage,
     /// Reserved for the factory: never written.
     pub reserved: bool,
+    /// It needs `service`, which the config lacks.
+    pub withheld: bool,
     /// Writing it changes what the standard tags mean.
     pub redefines: bool,
 }
 
 impl Extra {
     pub fn of(tag: &Tag) -> Option<Self> {
-        let source = &CATALOGUE.find(&tag.def.name)?.source;
+        let entry = CATALOGUE.find(&tag.def.name)?;
+        let source = &entry.source;
         let marked = |mark| source.split(' ').any(|word| word == mark);
         let units = [("capacity_unit", CAPACITY_UNIT), ("counter_unit", COUNTER_UNIT)];
         let storage = match tag.def.access.persistent {
@@ -39,6 +78,7 @@ impl Extra {
             readable: tag.def.access.read,
             storage,
             reserved: marked("factory"),
+            withheld: entry.def.access.service && !tag.def.access.service,
             redefines: marked("redefines"),
         })
     }

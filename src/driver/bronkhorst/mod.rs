@@ -5,8 +5,11 @@ mod control;
 mod extra;
 mod link;
 mod plan;
+mod range;
 mod report;
+mod resume;
 mod survey;
+mod target;
 #[cfg(test)]
 mod tests;
 mod units;
@@ -23,6 +26,7 @@ use self::extra::Extra;
 use self::link::{Expect, Link};
 use self::plan::Step;
 use self::report::Status;
+use self::resume::Resume;
 use self::survey::{Profile, Survey};
 use super::catalogue::Catalogue;
 use super::{
@@ -30,7 +34,7 @@ use super::{
 };
 use crate::input::{Keys, Problem};
 use crate::protocol::propar::{self, ANY_NODE, parameter::SERIAL_NUMBER};
-use crate::tag::{Command, Readings, Reason, Standard, Tags};
+use crate::tag::{Command, Readings, Reason, Standard, Tags, Value};
 
 pub const FAMILIES: &[Family] = &[Family {
     name: "bronkhorst-propar",
@@ -84,6 +88,7 @@ fn configure(setup: &mut Setup<'_>) -> Result<Arc<dyn Instrument>, Problem> {
         FramingKey::Binary => propar::Framing::Binary,
         FramingKey::Ascii => propar::Framing::Ascii,
     };
+    extra::tolerate_missing_service(setup)?;
     Ok(Arc::new(Node { node, framing }))
 }
 
@@ -114,6 +119,7 @@ impl Instrument for Node {
             survey: Survey::new(&extras),
             tags: tags.clone(),
             status: Status::default(),
+            serial_number: None,
             extras,
             profile,
         })
@@ -129,6 +135,15 @@ struct Propar {
     profile: Profile,
     steps: Vec<Step>,
     status: Status,
+    /// Of the instrument that `status` and an owed lock belong to.
+    serial_number: Option<Value>,
+}
+
+/// What the next driver cannot learn from the instrument.
+struct Legacy {
+    serial_number: Option<Value>,
+    resume: Resume,
+    owes_lock: bool,
 }
 
 impl Propar {
@@ -150,11 +165,19 @@ impl Driver for Propar {
     }
 
     fn hand_over(&mut self) -> Option<Duty> {
-        Some(Box::new(self.link.owes_lock))
+        Some(Box::new(Legacy {
+            serial_number: self.serial_number.clone(),
+            resume: self.status.resume,
+            owes_lock: self.link.owes_lock,
+        }))
     }
 
     fn take_over(&mut self, duty: Duty) {
-        self.link.owes_lock = duty.downcast_ref() == Some(&true);
+        if let Ok(legacy) = duty.downcast::<Legacy>() {
+            self.serial_number = legacy.serial_number;
+            self.status.resume = legacy.resume;
+            self.link.owes_lock = legacy.owes_lock;
+        }
     }
 
     async fn identify(
@@ -165,7 +188,9 @@ impl Driver for Propar {
         let Some(profile) = self.survey.step(&mut self.link, line).await? else {
             return Ok(Progress::More);
         };
-        if profile.values.get(SERIAL_NUMBER) != self.profile.values.get(SERIAL_NUMBER) {
+        let serial_number = profile.values.value(SERIAL_NUMBER);
+        if serial_number != self.serial_number {
+            self.serial_number = serial_number;
             self.status = Status::default();
             self.link.forget_lock();
         }

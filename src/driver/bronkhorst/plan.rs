@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::chain::Chain;
 use super::extra::Extra;
+use super::range::SPELLINGS;
 use super::survey::Profile;
 use crate::protocol::propar::Parameter;
 use crate::protocol::propar::parameter::*;
@@ -56,13 +57,18 @@ fn wanted(tags: &Tags, extras: &[Extra], profile: &Profile) -> Vec<Step> {
         let every = tags.period(tag).min(tags.period(tag.twin().unwrap_or(tag)));
         step(Some(tag.into()), every, parameters).filter(|_| offered)
     };
-    let (floats, controls) = (profile.uses_floats(), profile.is_controller());
+    let (range, controls) = (profile.range(), profile.is_controller());
+    let shares = range.is_none() || !profile.has_offset();
+    // The capacity alone does not vouch for such a range: −1 to 0 bar ends at 0 in any unit.
+    let quantity = |float, counts| {
+        [if profile.gave(float) { float } else { counts }, CAPACITY, CAPACITY_UNIT, CAPACITY_ZERO]
+    };
     // The capacity goes with each flow and setpoint: it changes with the gas and with the unit.
     let mut steps = vec![
-        standard(!floats, FlowPercent, &[MEASURE, CAPACITY]),
-        standard(floats, Flow, &[F_MEASURE, CAPACITY]),
-        standard(controls && !floats, SetpointPercent, &[SETPOINT, CAPACITY]),
-        standard(controls && floats, Setpoint, &[F_SETPOINT, CAPACITY]),
+        standard(range.is_some(), Flow, &quantity(F_MEASURE, MEASURE)),
+        standard(shares, FlowPercent, &[MEASURE, CAPACITY]),
+        standard(controls && range.is_some(), Setpoint, &quantity(F_SETPOINT, SETPOINT)),
+        standard(controls && shares, SetpointPercent, &[SETPOINT, CAPACITY]),
         standard(true, Alarms, &[ALARM_INFO]),
         standard(profile.has_range(), FullScale, &[CAPACITY, CAPACITY_UNIT, CAPACITY_ZERO]),
         standard(true, Fluid, &[FLUID_NAME]),
@@ -75,6 +81,10 @@ fn wanted(tags: &Tags, extras: &[Extra], profile: &Profile) -> Vec<Step> {
         step(None, tags.slow_period(), &[CONTROL_MODE]),
         step(None, tags.slow_period(), &[MONITOR_MODE]),
     ];
+    if range.is_some_and(|range| range.unchecked) {
+        let given: Vec<_> = SPELLINGS.into_iter().filter(|p| profile.gave(*p)).collect();
+        steps.push(step(None, tags.slow_period(), &given));
+    }
     steps.extend(extras.iter().filter(|extra| extra.readable).map(|extra| {
         let parameters: Vec<_> = [extra.parameter].into_iter().chain(extra.unit).collect();
         step(Some(extra.tag), tags.period(extra.tag), &parameters)

@@ -2,10 +2,12 @@
 
 use super::chain::Values;
 use super::control::ControlMode;
+use super::range::Range;
+use super::resume::Resume;
 use super::survey::Profile;
 use crate::protocol::propar::Parameter;
 use crate::protocol::propar::parameter::*;
-use crate::tag::{Alarms, Measures, Readings, Reason, Standard, Unit, Value, ValveMode};
+use crate::tag::{Alarms, Measures, Readings, Reason, Standard, Unit, Value};
 
 /// The total stands still because the instrument's counter is switched off.
 const COUNTER_OFF: Reason = Reason("counter_off");
@@ -25,8 +27,7 @@ const ALARMS: &[(u64, Alarms)] = &[
 /// The latest news of the instrument's state, from whichever chain brought it.
 #[derive(Debug, Default)]
 pub struct Status {
-    /// The last mode seen in which the instrument controlled: where `control` goes back to.
-    pub source: ControlMode,
+    pub resume: Resume,
     mode: ControlMode,
     alarm_info: u8,
     /// The measure shows something other than the sensor's signal.
@@ -42,14 +43,14 @@ impl Status {
     pub fn begin(&mut self, surveyed: &Values) {
         self.reported = Alarms::NONE;
         self.note(surveyed);
+        // Where the polls read floats, nothing would take it back.
+        self.saturated = false;
     }
 
     pub fn note(&mut self, values: &Values) {
         if let Some(mode) = values.byte(CONTROL_MODE).map(ControlMode) {
             self.mode = mode;
-            if mode.valve_mode() == ValveMode::Control {
-                self.source = mode;
-            }
+            self.resume.note_mode(mode);
         }
         if let Some(mode) = values.byte(MONITOR_MODE) {
             self.diverted = matches!(mode, 0..=2 | 9 | 10);
@@ -81,6 +82,7 @@ impl Status {
 pub fn identity(profile: &Profile, out: &mut Readings) {
     let pressure = profile.measures_pressure();
     out.measures = Some(if pressure { Measures::Pressure } else { Measures::Flow });
+    out.setpoint_range = profile.range().map(Range::limits);
     for (tag, parameter) in [(Standard::Model, MODEL), (Standard::Firmware, FIRMWARE)] {
         if let Some(text) = profile.values.value(parameter) {
             out.set(tag, text);
@@ -93,14 +95,20 @@ pub fn standard(tag: Standard, values: &Values, profile: &Profile, out: &mut Rea
     let share = |parameter: Parameter, full: f64| {
         values.number(parameter).map(|counts| Value::F32((counts * 100.0 / full) as f32))
     };
+    let quantity = |float, counts| {
+        values.value(float).or_else(|| {
+            let share = values.number(counts)? / FULL_COUNTS;
+            Some(Value::F32(profile.range()?.value_at(share) as f32))
+        })
+    };
     // The capacity in the same chain vouches for the unit that the survey found.
     let capacity_unit = || profile.values.unit(CAPACITY_UNIT).or_else(|| Some(Unit::named("")));
     let (value, unit) = match tag {
         Standard::FlowPercent => (share(MEASURE, FULL_COUNTS), None),
         Standard::SetpointPercent => (share(SETPOINT, FULL_COUNTS), None),
         Standard::ValvePercent => (share(VALVE_OUTPUT, FULL_VALVE), None),
-        Standard::Flow => (values.value(F_MEASURE), capacity_unit()),
-        Standard::Setpoint => (values.value(F_SETPOINT), capacity_unit()),
+        Standard::Flow => (quantity(F_MEASURE, MEASURE), capacity_unit()),
+        Standard::Setpoint => (quantity(F_SETPOINT, SETPOINT), capacity_unit()),
         Standard::FullScale => (values.value(CAPACITY), capacity_unit()),
         Standard::Temperature => (values.value(TEMPERATURE), None),
         Standard::Fluid => (values.value(FLUID_NAME), None),

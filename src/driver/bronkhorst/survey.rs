@@ -5,19 +5,21 @@ use std::collections::{BTreeSet, VecDeque};
 use super::chain::{Chain, Values};
 use super::extra::Extra;
 use super::link::{Expect, Link};
+use super::range::{Range, SPELLINGS};
 use crate::driver::{Error, Line};
 use crate::protocol::propar::Parameter;
 use crate::protocol::propar::parameter::*;
 
 /// What every instrument is asked. Those that small instruments lack stand apart, so that a
 /// chain that fails costs few single reads.
-const QUESTIONS: [&[Parameter]; 6] = [
+const QUESTIONS: [&[Parameter]; 7] = [
     &[MEASURE],
     &[SETPOINT, CONTROL_MODE, CAPACITY, SENSOR_TYPE, FLUID_NAME, ALARM_INFO, CAPACITY_UNIT],
     &[SERIAL_NUMBER, FIRMWARE, VALVE_OUTPUT],
     &[MODEL],
     &[COUNTER_VALUE, COUNTER_UNIT, COUNTER_MODE],
     &[TEMPERATURE, CAPACITY_ZERO, MONITOR_MODE, SETPOINT_MONITOR_MODE],
+    &[CONTROL_FUNCTION],
 ];
 
 /// When one of these changes, nothing else that the survey found can be relied on.
@@ -34,6 +36,7 @@ pub struct Profile {
     lacking: BTreeSet<Parameter>,
     /// Known to the instrument, but not given.
     refused: BTreeSet<Parameter>,
+    range: Option<Range>,
 }
 
 impl Profile {
@@ -43,6 +46,11 @@ impl Profile {
 
     pub fn refused(&self, parameter: Parameter) -> bool {
         self.refused.contains(&parameter)
+    }
+
+    /// Whether the survey got a value, so that asking again will not fail a chain.
+    pub fn gave(&self, parameter: Parameter) -> bool {
+        self.values.get(parameter).is_some()
     }
 
     /// Those of `parameters` that the instrument has.
@@ -70,13 +78,19 @@ impl Profile {
 
     /// Whether the capacity turns a share of full scale into a quantity.
     pub fn has_range(&self) -> bool {
-        self.has(CAPACITY) && self.has(CAPACITY_UNIT) && (!self.has_offset() || self.has(F_MEASURE))
+        self.has(CAPACITY)
+            && self.has(CAPACITY_UNIT)
+            && (!self.has_offset() || self.range.is_some())
     }
 
-    /// With a range that does not start at zero, counts are no share of the capacity. The
-    /// instrument's own floats are used then.
-    pub fn uses_floats(&self) -> bool {
-        self.has_offset() && self.has_range()
+    /// The range, if it is known and does not run from zero upwards.
+    pub fn range(&self) -> Option<Range> {
+        self.range
+    }
+
+    /// Whether the range starts elsewhere than at zero, so that counts are no share of the capacity.
+    pub fn has_offset(&self) -> bool {
+        self.values.number(CAPACITY_ZERO).is_some_and(|zero| zero != 0.0)
     }
 
     /// Whether reading the setpoint gives what was written, and not a ramp towards it.
@@ -85,16 +99,25 @@ impl Profile {
     }
 
     pub fn is_outdated_by(&self, fresh: &Values) -> bool {
-        // Not the data but their meaning, since what follows a text's NUL may vary.
-        let changed = |p: Parameter| match (fresh.get(p), self.values.get(p)) {
-            (None, _) => false,
-            (Some(now), before) => Some(now) != before && fresh.value(p) != self.values.value(p),
-        };
-        IDENTITY.into_iter().any(changed)
+        IDENTITY.into_iter().any(|parameter| self.differs(parameter, fresh))
+            || self.range.is_some_and(|range| range.is_refuted_by(fresh, self.is_controller()))
     }
 
-    fn has_offset(&self) -> bool {
-        self.values.number(CAPACITY_ZERO).is_some_and(|zero| zero != 0.0)
+    /// Not the data but their meaning count, since what follows a text's NUL may vary.
+    pub fn differs(&self, p: Parameter, fresh: &Values) -> bool {
+        match (fresh.get(p), self.values.get(p)) {
+            (None, _) => false,
+            (Some(now), before) => Some(now) != before && fresh.value(p) != self.values.value(p),
+        }
+    }
+
+    fn has_unusual_range(&self) -> bool {
+        self.has_offset() || self.values.number(CAPACITY).is_some_and(|capacity| capacity < 0.0)
+    }
+
+    fn finished(&self) -> Self {
+        let range = self.has_unusual_range().then(|| Range::of(&self.values, self.is_controller()));
+        Self { range: range.flatten(), ..self.clone() }
     }
 }
 
@@ -136,15 +159,15 @@ impl Survey {
                 Err(error) => return Err(error),
             }
         }
-        Ok(self.pending.is_empty().then(|| self.profile.clone()))
+        Ok(self.pending.is_empty().then(|| self.profile.finished()))
     }
 
     fn found(&mut self, values: Values) {
         self.pending.pop_front();
-        let had_offset = self.profile.has_offset();
+        let was_unusual = self.profile.has_unusual_range();
         self.profile.values.0.extend(values.0);
-        if self.profile.has_offset() && !had_offset {
-            self.pending.push_back(Chain::of(&[F_MEASURE, F_SETPOINT]));
+        if self.profile.has_unusual_range() && !was_unusual {
+            self.pending.push_back(self.profile.chain(&SPELLINGS));
         }
     }
 

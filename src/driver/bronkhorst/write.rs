@@ -4,8 +4,9 @@
 use super::Propar;
 use super::chain::{Chain, Values};
 use super::control::ControlMode;
-use super::extra::Extra;
+use super::extra::{Extra, NEEDS_SERVICE};
 use super::link::{Expect, Storage};
+use super::target::Target;
 use crate::driver::{Error, Line};
 use crate::protocol::propar::parameter::*;
 use crate::protocol::propar::{Datum, Parameter};
@@ -17,8 +18,6 @@ const FORCING: [(u8, Parameter, &str); 2] =
 /// The bit of `COUNTER_RESET_ENABLE` that allows a reset over the line.
 const RESET_BY_BUS: u8 = 0x04;
 const RESET_COUNTER: u8 = 1;
-/// The share of full scale within which two spellings of a setpoint are the same: three counts.
-const TOLERANCE: f64 = 1e-4;
 
 impl Propar {
     pub(super) async fn write_setpoint(
@@ -28,30 +27,31 @@ impl Propar {
     ) -> Result<(), Error> {
         self.require_valve()?;
         // Asked afresh: a setpoint that is stored in the wrong mode could take effect much later.
-        let now = self.ask(line, &[CONTROL_MODE, CAPACITY, ALARM_INFO]).await?;
+        let mut wanted = vec![CONTROL_MODE, CAPACITY, ALARM_INFO];
+        wanted.extend(self.given([CONTROL_FUNCTION]));
+        // Flow ranges all but always start at zero, and are spared the bytes.
+        if self.profile.measures_pressure() || self.profile.range().is_some() {
+            wanted.extend(self.given([CAPACITY_UNIT, CAPACITY_ZERO]));
+        }
+        let now = self.ask(line, &wanted).await?;
         self.check_source(&now)?;
+        check_function(&now)?;
         self.check_not_forced(&now, line).await?;
-        let capacity = now.number(CAPACITY).filter(|c| *c > 0.0 && self.profile.has_range());
-        let share = share_of(setpoint, capacity)?;
-        let (parameter, full) = match capacity {
-            Some(capacity) if self.profile.uses_floats() => (F_SETPOINT, capacity),
-            _ => (SETPOINT, FULL_COUNTS),
-        };
-        let datum = parameter.kind.datum(share * full).filter(|_| (0.0..=1.0).contains(&share));
-        let datum =
-            datum.ok_or_else(|| refused("the instrument takes 0 to 100 % of full scale"))?;
-        self.link.write(line, parameter, datum, Storage::Volatile).await?;
+        let target = Target::of(setpoint, &self.profile, &now).map_err(refused)?;
+        self.link.write(line, target.parameter, target.datum(), Storage::Volatile).await?;
+        self.status.resume.note_setpoint(target.share);
         if !self.profile.repeats_setpoint() {
             return Ok(());
         }
-        match self.read_back(parameter, line).await.map(|kept| kept / full) {
-            Some(kept) if (kept - share).abs() > TOLERANCE || kept.is_nan() => {
-                Err(refused(format!(
-                    "the instrument acknowledged the setpoint, but reports {:.2} %",
-                    kept * 100.0
-                )))
-            }
-            _ => Ok(()),
+        match self
+            .read_back(target.parameter, line)
+            .await
+            .and_then(|kept| target.contradiction(kept))
+        {
+            Some(kept) => Err(refused(format!(
+                "the instrument acknowledged the setpoint, but reports {kept}"
+            ))),
+            None => Ok(()),
         }
     }
 
@@ -63,9 +63,17 @@ impl Propar {
     ) -> Result<(), Error> {
         self.require_valve()?;
         // An override replaces the setpoint's source, so this is the last chance to learn it.
-        let now = self.ask(line, &[CONTROL_MODE]).await?.byte(CONTROL_MODE).map(ControlMode);
+        let mut asked = vec![CONTROL_MODE];
+        if wanted == ValveMode::Control {
+            asked.extend(self.given([SETPOINT, ALARM_INFO, SERIAL_NUMBER, CONTROL_FUNCTION]));
+        }
+        let state = self.ask(line, &asked).await?;
+        let now = state.byte(CONTROL_MODE).map(ControlMode);
         let now = now.ok_or_else(|| Error::Unsupported("this instrument has no modes".into()))?;
-        let target = ControlMode::overriding(wanted).unwrap_or(self.status.source);
+        let target = match ControlMode::overriding(wanted) {
+            Some(mode) => mode,
+            None => self.mode_to_resume(&state, line, out).await?,
+        };
         if wanted != ValveMode::Control || now != target {
             self.link.write(line, CONTROL_MODE, Datum::Byte(target.0), Storage::Volatile).await?;
             match self.read_back(CONTROL_MODE, line).await {
@@ -103,7 +111,17 @@ impl Propar {
         if extra.reserved {
             return Err(refused("this parameter is reserved for the factory"));
         }
-        self.link.write(line, extra.parameter, extra.datum(value)?, extra.storage).await?;
+        if extra.withheld {
+            let why =
+                format!("this parameter can make the valve ignore the setpoint; {NEEDS_SERVICE}");
+            return Err(Error::Unsupported(why));
+        }
+        let datum = extra.datum(value)?;
+        self.link.write(line, extra.parameter, datum.clone(), extra.storage).await?;
+        // An override may follow before any poll has seen this mode.
+        if let (CONTROL_MODE, Datum::Byte(mode)) = (extra.parameter, datum) {
+            self.status.resume.note_mode(ControlMode(mode));
+        }
         if extra.redefines {
             self.start_over(out);
         }
@@ -120,12 +138,37 @@ impl Propar {
         self.profile.is_controller().then_some(()).ok_or_else(lack)
     }
 
+    /// The mode that `control` stands for, unless it could open the valve by surprise.
+    async fn mode_to_resume(
+        &mut self,
+        now: &Values,
+        line: &mut Line<'_>,
+        out: &mut Readings,
+    ) -> Result<ControlMode, Error> {
+        if self.profile.differs(SERIAL_NUMBER, now) {
+            self.start_over(out);
+            return Err(refused("the instrument has just changed; write the valve mode again"));
+        }
+        let resume = self.status.resume;
+        if resume.is_doubtful() {
+            check_function(now)?;
+            self.check_not_forced(now, line).await?;
+            if !resume.expects(now, &self.profile) {
+                return Err(refused(
+                    "control could open the valve to a stored setpoint that may not have been in \
+                     use; with valve_mode closed, write a setpoint first, or write control_mode",
+                ));
+            }
+        }
+        Ok(resume.source)
+    }
+
     /// While the valve is overridden, a setpoint waits for `control`, as it does with other makes.
     /// So what counts then is the mode that `control` goes back to.
     fn check_source(&self, now: &Values) -> Result<(), Error> {
         let Some(mode) = now.byte(CONTROL_MODE).map(ControlMode) else { return Ok(()) };
         let overridden = ControlMode::overriding(mode.valve_mode()).is_some();
-        let mode = if overridden { self.status.source } else { mode };
+        let mode = if overridden { self.status.resume.source } else { mode };
         mode.ignores_setpoint().map_or(Ok(()), |why| {
             let mode = mode.0;
             Err(refused(format!(
@@ -142,6 +185,11 @@ impl Propar {
             }
         }
         Ok(())
+    }
+
+    /// Those of `parameters` that cannot fail the read before a write.
+    fn given<const N: usize>(&self, parameters: [Parameter; N]) -> impl Iterator<Item = Parameter> {
+        parameters.into_iter().filter(|parameter| self.profile.gave(*parameter))
     }
 
     /// Reads those of the surveyed `parameters` that the instrument has.
@@ -177,18 +225,14 @@ impl Propar {
     }
 }
 
-/// The setpoint as a share of the capacity that the instrument has now.
-fn share_of(setpoint: Setpoint, capacity: Option<f64>) -> Result<f64, Error> {
-    let from_absolute = setpoint.absolute.zip(capacity).map(|(value, full)| value / full);
-    match (setpoint.percent.map(|percent| percent / 100.0), from_absolute) {
-        (Some(one), Some(other)) if (one - other).abs() > TOLERANCE => {
-            Err(refused("the instrument's range has just changed; write the setpoint again"))
-        }
-        // Rounding on the way through a unit can leave full scale a hair above 100 %.
-        (Some(share), _) if (1.0..1.0 + TOLERANCE).contains(&share) => Ok(1.0),
-        (Some(share), _) => Ok(share),
-        (None, _) => Err(refused("the instrument's range is not known; write setpoint_percent")),
-    }
+/// Under these control functions the flow's setpoint is at most a limit.
+fn check_function(now: &Values) -> Result<(), Error> {
+    let Some(function @ 1..=4) = now.byte(CONTROL_FUNCTION) else { return Ok(()) };
+    let side = if function % 2 == 1 { "upstream" } else { "downstream" };
+    Err(refused(format!(
+        "the valve follows the {side} pressure (control function {function}), not the flow's \
+         setpoint; write 0 to range_select for flow control"
+    )))
 }
 
 fn refused(why: impl Into<String>) -> Error {

@@ -1,7 +1,11 @@
 //! Transcripts. Most show only a frame's data field: see [`Rig::framed`].
 
 mod framing;
+mod function;
+mod ranges;
 mod reading;
+mod resuming;
+mod simulated;
 mod writing;
 
 use super::*;
@@ -23,7 +27,9 @@ const SURVEY: &str = "
     > 04 68 C1 6841 E2 686704 03 6808
     < 02 68 C1 444A6E18 E2 04 6D6C6E20 03 01
     > 04 A1 C1 2147 42 2156 73 83 7302 04 7317
-    < 02 A1 C1 41FE4FBF 42 00000000 73 83 07 04 00";
+    < 02 A1 C1 41FE4FBF 42 00000000 73 83 07 04 00
+    > 04 73 01 730A
+    < 00 04 05";
 
 /// Measure, setpoint, capacity and alarm info.
 const FAST: &str = "> 04 01 A1 0120 A2 0121 C3 014D 04 0114";
@@ -87,6 +93,11 @@ impl Rig {
         let tag = tag.into();
         self.bench.driver.polls().iter().any(|poll| poll.tags.contains(&tag))
     }
+}
+
+#[track_caller]
+fn assert_refused(result: Result<Readings, Error>, reason: &str) {
+    assert!(matches!(&result, Err(Error::Refused(why)) if why.contains(reason)), "{result:?}");
 }
 
 fn quantity(value: f32, unit: &str) -> Update {

@@ -136,13 +136,16 @@ async fn a_meter_without_a_thermometer_is_not_asked_for_what_it_lacks() {
 #[tokio::test]
 async fn a_pressure_range_that_starts_above_zero_is_read_in_floats() {
     let script = SURVEY.replace("84 03", "84 00").replace("6C6E2F6D696E20", "62617228612920");
-    let floats = "\n> 04 21 C1 2140 42 2143\n< 02 21 C1 3FC00000 42 3FC00000";
+    let floats = "
+        > 04 81 A1 0120 22 0121 21 C3 2140 44 2143
+        < 02 81 A1 3E80 22 3E80 21 C3 3FC00000 44 3FC00000";
     let mut rig = Rig::new("");
     let found = rig.identify(&(script.replace("42 00000000", "42 47C35000") + floats)).await;
     assert_eq!(found.measures, Some(Measures::Pressure));
     assert!(!rig.polls(Total) && !rig.polls(FlowPercent));
-    let script = "> 04 81 C1 014D 02 0114 21 C3 2140 44 2143
-                  < 02 81 C1 40000000 02 00 21 C3 3FA00000 44 3FC00000";
+    let script = "
+        > 04 81 C1 014D 82 0114 63 017F07 21 C4 2140 C5 2143 46 2156
+        < 02 81 C1 40000000 82 00 63 07 62617228612920 21 C4 3FA00000 C5 3FC00000 46 47C35000";
     let out = rig.poll(Flow, script).await.unwrap();
     assert_eq!(out.get(Flow), Some(&quantity(1.25, "bar(a)")));
     assert_eq!(out.get(Setpoint), Some(&quantity(1.5, "bar(a)")));

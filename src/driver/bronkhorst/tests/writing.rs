@@ -2,15 +2,15 @@ use super::*;
 use crate::driver::Effect;
 use crate::tag::{Setpoint, ValveMode};
 
-const HALF: Command = Command::Setpoint(Setpoint { percent: Some(50.0), absolute: Some(1.0) });
-const WRITE_HALF: &str = "
+pub const HALF: Command = Command::Setpoint(Setpoint { percent: Some(50.0), absolute: Some(1.0) });
+pub const WRITE_HALF: &str = "
     > 01 01 21 3E80
     < 00 00 05
     > 04 01 21 0121
     < 02 01 21 3E80";
 
 /// The read that comes before a setpoint.
-fn state(mode: u8, alarm_info: u8) -> String {
+pub fn state(mode: u8, alarm_info: u8) -> String {
     format!(
         "> 04 01 81 0104 C2 014D 03 0114\n< 02 01 81 {mode:02X} C2 40000000 03 {alarm_info:02X}"
     )
@@ -20,13 +20,12 @@ fn mode_is(mode: u8) -> String {
     format!("> 04 01 01 0104\n< 02 01 01 {mode:02X}\n")
 }
 
-fn mode_change(from: u8, to: u8) -> String {
-    format!("{}> 01 01 04 {to:02X}\n< 00 00 04\n{}", mode_is(from), mode_is(to))
+fn mode_written(mode: u8) -> String {
+    format!("> 01 01 04 {mode:02X}\n< 00 00 04\n{}", mode_is(mode))
 }
 
-#[track_caller]
-fn assert_refused(result: Result<Readings, Error>, reason: &str) {
-    assert!(matches!(&result, Err(Error::Refused(why)) if why.contains(reason)), "{result:?}");
+fn mode_change(from: u8, to: u8) -> String {
+    mode_is(from) + &mode_written(to)
 }
 
 #[tokio::test]
@@ -81,10 +80,17 @@ async fn control_goes_back_to_the_source_that_this_instrument_had() {
     }
     let closed = SURVEY.replace("82 00", "82 03");
     rig.identify(&closed).await;
-    rig.write(control(), &mode_change(3, 18)).await.unwrap();
-    rig.write(control(), &mode_is(1)).await.unwrap();
+    // Setpoint, mode, alarm info and serial number.
+    let before = |mode: u8, serial_end: &str| {
+        format!(
+            "> 04 81 A1 0121 82 0104 03 0114 71 64 716300
+             < 02 81 A1 0000 82 {mode:02X} 03 00 71 64 00 4D313532313036{serial_end}4100\n"
+        )
+    };
+    rig.write(control(), &(before(3, "3334") + &mode_written(18))).await.unwrap();
+    rig.write(control(), &before(1, "3334")).await.unwrap();
     rig.identify(&closed.replace("33344100", "33354100")).await;
-    rig.write(control(), &mode_change(3, 0)).await.unwrap();
+    rig.write(control(), &(before(3, "3335") + &mode_written(0))).await.unwrap();
 }
 
 #[tokio::test]
@@ -135,6 +141,17 @@ async fn after_a_lost_reply_the_lock_is_owed_until_it_is_confirmed() {
     let script = format!("{LOCK}\n< 00 00 04\n{FAST}\n< {IDLE}");
     rig.poll(Standard::FlowPercent, &script).await.unwrap();
     rig.fast(IDLE).await;
+}
+
+#[tokio::test]
+async fn a_lock_that_is_owed_outlasts_a_reload() {
+    let (mut rig, command, survey) = with_gain().await;
+    assert_eq!(rig.write(command, SECURED).await, Err(Error::Silent));
+    let mut next = Rig::new("[[tag]]\nname = 'pid_kp'");
+    next.bench.driver.take_over(rig.bench.driver.hand_over().unwrap());
+    next.identify(&survey).await;
+    let script = format!("{LOCK}\n< 00 00 04\n{FAST}\n< {IDLE}");
+    next.poll(Standard::FlowPercent, &script).await.unwrap();
 }
 
 #[tokio::test]
