@@ -10,6 +10,7 @@ pub mod config;
 pub mod control;
 pub mod daemon;
 pub mod driver;
+pub mod failsafe;
 pub mod input;
 pub mod outlet;
 pub mod protocol;

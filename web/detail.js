@@ -21,6 +21,9 @@ export function paintDetail(name, instrument) {
   shownName = name;
   show(byId("detail-name"), name);
   byId("detail-body").hidden = !instrument;
+  const warnings = instrument?.device.warnings ?? [];
+  byId("detail-warnings").hidden = warnings.length === 0;
+  show(byId("detail-warnings"), warnings.map((text) => `${text.charAt(0).toUpperCase()}${text.slice(1)}.`).join(" "));
   if (!instrument) return show(byId("detail-state"), "There is no such instrument.", "summary");
 
   const { device, main, mainTag, range } = instrument;

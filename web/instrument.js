@@ -37,19 +37,20 @@ export class Instrument {
 
   /** @returns {Severity} */
   get severity() {
-    const { condition, alarms } = this.device;
+    const { condition, alarms, warnings } = this.device;
     if (condition === "no_reading_yet") return "warning";
     if (!["good", "uncertain"].includes(condition) || alarms.includes("failsafe")) return "bad";
     const isOff = condition === "uncertain" || alarms.some((alarm) => alarm !== "batch_done");
-    return isOff ? "warning" : "normal";
+    return isOff || warnings.length > 0 ? "warning" : "normal";
   }
 
   /** The quality or its reason, the alarms, and a valve that does not follow the setpoint. */
   get state() {
-    const { condition, alarms, tags } = this.device;
+    const { condition, alarms, tags, warnings } = this.device;
     const reason = condition === "good" ? null : (this.main?.reason ?? condition);
     const parts = new Set([reason ?? [], alarms].flat());
     if (parts.has("instrument_failure")) parts.delete("failure");
+    if (warnings.length > 0 && condition !== "wrong_instrument") parts.add("check_the_failsafe");
     const mode = tags.valve_mode?.value;
     if (typeof mode === "string" && mode !== "control") parts.add(`valve_${mode}`);
     return [...parts].map(words).join(" · ") || "Good";

@@ -17,6 +17,7 @@ interface Device {
   unit_id: number | null;
   condition: string;
   alarms: string[];
+  warnings: string[];
   writable: string[];
   tags: Record<string, Reading | undefined>;
 }

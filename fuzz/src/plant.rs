@@ -50,7 +50,7 @@ pub fn services() -> Services {
         let device = services.table.new_device(config.spec.clone());
         let wire = Tamper::new(config, Tape(&[])).expect("a simulator");
         Bench::new(config, device.clone(), wire).step().now_or_never();
-        Route { device, bus: Handle::default(), rules: config.rules.clone() }
+        Route { device, bus: Handle::default(), rules: config.rules.clone(), failsafe: None }
     };
     let routes: Vec<_> = CONFIG.devices().map(route).collect();
     services.table.set_devices(routes.iter().map(|route| route.device.clone()).collect());

@@ -1,21 +1,169 @@
 //! The steps that clients ask for: writes and archive pages.
 
+use std::time::Duration;
+
 use tokio::time::Instant;
 
-use super::queue::{ArchiveRead, Job};
-use super::station::Station;
+use super::Job;
+use super::queue::ArchiveRead;
+use super::station::{Phase, Station};
 use super::steps::{Action, Answer, Context, Lost};
 use crate::driver::Error;
-use crate::tag::{Command, Failure, Value};
+use crate::tag::{Command, Failure, Link, Standard, Update, Value};
+
+/// A safe value waits this long for an identification before it is sent without one.
+const IDENTIFYING_TIME: Duration = Duration::from_millis(400);
+
+/// An instrument that has not been heard for this long could have been replaced unnoticed.
+const SWAP_TIME: Duration = Duration::from_secs(5);
 
 impl Station {
-    /// Makes one attempt at a job's current command. Gives the job back while it is unfinished.
-    pub async fn write(
+    /// Takes one step for a job. Gives the job back while it is unfinished.
+    pub async fn serve(
         &mut self,
         bus: &mut Context<'_, '_>,
         mut job: Job,
     ) -> Result<Option<Job>, Lost> {
-        let Some(command) = job.command().cloned() else { return Ok(job.advance()) };
+        let device = self.member.device.clone();
+        let (link, allowed, age) = {
+            let view = device.view();
+            (view.link(), view.require_expected(), view.reply_age())
+        };
+        if job.is_applied() {
+            return self.read_written(bus, job).await;
+        }
+        let verdict = match allowed {
+            Ok(()) if job.awaits_showing() => Ok(()),
+            _ if link != Link::Online && !job.is_safe_value => {
+                Err(Failure::Offline.because("the instrument does not answer"))
+            }
+            allowed => allowed,
+        };
+        if let Err(error) = verdict {
+            job.fail(error);
+            return Ok(None);
+        }
+        if device.spec.expect.is_some()
+            && self.phase == Phase::Polling
+            && self.longest_pause.max(age.unwrap_or_default()) > SWAP_TIME
+        {
+            self.identify_anew();
+        }
+        let is_stalled = job.failures > 0
+            || self.is_offline()
+            || (self.phase != Phase::Polling && job.queued.elapsed() > IDENTIFYING_TIME);
+        if job.is_safe_value && is_stalled && !job.awaits_showing() && self.may_write_blind(&job) {
+            // With `expect`, whatever has just been connected gets the chance to answer first.
+            if device.spec.expect.is_none() || job.failures > 0 {
+                return self.write_blind(bus, job).await;
+            }
+        } else if self.is_offline() {
+            job.fail(Failure::Offline.because("the instrument does not answer"));
+            return Ok(None);
+        }
+        if self.phase == Phase::Polling {
+            return self.write(bus, job).await;
+        }
+        // The instrument may have a new range: finish identifying it first.
+        self.step(bus).await?;
+        job.failures = u8::from(self.silences > 0 || self.is_offline());
+        Ok(Some(job))
+    }
+
+    /// Not where there is cause to think that another instrument has this address. Where one could
+    /// have, only a value that means no flow to any.
+    fn may_write_blind(&self, job: &Job) -> bool {
+        let shuts = job.command().is_some_and(Command::shuts);
+        let device = &self.member.device;
+        match device.spec.expect {
+            _ if self.is_stranger => false,
+            Some(_) => shuts && !self.is_unverified,
+            None => shuts || device.view().connections() > 0,
+        }
+    }
+
+    async fn write_blind(
+        &mut self,
+        bus: &mut Context<'_, '_>,
+        mut job: Job,
+    ) -> Result<Option<Job>, Lost> {
+        let Some(command) = job.command().cloned() else { return Ok(None) };
+        if let Err(error) = (job.check)() {
+            job.fail(error);
+            return Ok(None);
+        }
+        let was_in_doubt = std::mem::replace(&mut job.in_doubt, true);
+        let attempt = self.attempt(bus, Action::WriteBlind(&command)).await;
+        job.in_doubt = was_in_doubt || attempt.trail.wrote;
+        self.read_back(&command);
+        if attempt.trail.last_reply.is_some() && self.is_offline() {
+            self.is_unverified = true;
+            self.identify_anew();
+        }
+        job.fail(match &attempt.result {
+            Err(error) if !attempt.trail.wrote => Failure::Offline.because(error.to_string()),
+            _ => Failure::Unconfirmed.because("sent without waiting for the instrument to answer"),
+        });
+        if let Err(Error::PortLost(why)) = attempt.result { Err(Lost(why)) } else { Ok(None) }
+    }
+
+    /// Runs one poll that shows what the job wrote.
+    async fn read_written(
+        &mut self,
+        bus: &mut Context<'_, '_>,
+        mut job: Job,
+    ) -> Result<Option<Job>, Lost> {
+        let shows = |scheduled: &super::station::Scheduled| {
+            job.unread.iter().any(|tag| scheduled.shows(*tag))
+        };
+        let place = self.plan.iter().position(shows).filter(|_| self.phase == Phase::Polling);
+        let Some((place, scheduled)) = place.and_then(|at| Some((at, self.plan.get(at)?))) else {
+            return Ok(None);
+        };
+        let mut unread = job.unread.clone();
+        unread.retain(|tag| !scheduled.shows(*tag));
+        match self.poll(bus, place).await? {
+            Ok(Some(_)) => job.unread = unread,
+            Ok(None) => {}
+            Err(_) => return Ok(None),
+        }
+        Ok((!job.unread.is_empty()).then_some(job))
+    }
+
+    async fn confirm(
+        &mut self,
+        bus: &mut Context<'_, '_>,
+        job: Job,
+        command: &Command,
+    ) -> Result<Option<Job>, Lost> {
+        let looked = Instant::now();
+        let mut attempt = self.attempt(bus, Action::Confirm(command)).await;
+        self.absorb(bus, &mut attempt);
+        Ok(match attempt.result {
+            Err(Error::PortLost(why)) => return Err(Lost(why)),
+            Ok(Answer::Postponed) | Err(Error::Silent | Error::Corrupt(_)) => Some(job),
+            Ok(_) => {
+                self.read_back(command);
+                job.advance()
+            }
+            Err(Error::NotShown(why)) => job.not_shown(why, looked),
+            Err(error) => {
+                job.fail(Failure::Unconfirmed.because(error.to_string()));
+                None
+            }
+        })
+    }
+
+    /// Makes one attempt at a job's current command.
+    async fn write(
+        &mut self,
+        bus: &mut Context<'_, '_>,
+        mut job: Job,
+    ) -> Result<Option<Job>, Lost> {
+        let Some(command) = job.command().cloned() else { return Ok(None) };
+        if job.awaits_showing() {
+            return self.confirm(bus, job, &command).await;
+        }
         if let Err(error) = (job.check)() {
             job.fail(error);
             return Ok(None);
@@ -31,6 +179,14 @@ impl Station {
                 let refused =
                     matches!(attempt.result, Err(Error::Refused(_) | Error::Unsupported(_)));
                 job.in_doubt = was_in_doubt || (attempt.trail.wrote && !refused);
+                let shown = command.shown_by();
+                let spellings =
+                    [Some(shown), shown.standard().and_then(Standard::twin).map(Into::into)];
+                let is_reported = |tag| matches!(attempt.out.get(tag), Some(Update::Value(..)));
+                if !spellings.into_iter().flatten().any(is_reported) && !job.unread.contains(&shown)
+                {
+                    job.unread.push(shown);
+                }
                 self.absorb(bus, &mut attempt);
                 if attempt.trail.wrote {
                     self.read_back(&command);
@@ -41,6 +197,7 @@ impl Station {
                     }
                     Ok(Answer::Postponed) => Error::Ambiguous,
                     Ok(_) => return Ok(job.advance()),
+                    Err(Error::NotShown(why)) => return Ok(job.not_shown(why, Instant::now())),
                     Err(error) => error,
                 }
             }
@@ -48,12 +205,13 @@ impl Station {
         let may_repeat = !job.in_doubt || job.is_repeatable(&command);
         let failure = match &error {
             Error::Silent | Error::Corrupt(_)
-                if may_repeat && job.failures < bus.settings.retries =>
+                if may_repeat
+                    && job.failures < bus.settings.retries.max(job.is_safe_value.into()) =>
             {
                 job.failures += 1;
                 return Ok(Some(job));
             }
-            Error::Refused(_) => Failure::Rejected,
+            Error::Refused(_) | Error::NotShown(_) => Failure::Rejected,
             Error::Unsupported(_) => Failure::NotWritable,
             Error::Expired => Failure::Expired,
             Error::Silent

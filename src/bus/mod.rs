@@ -2,6 +2,7 @@
 
 mod echo;
 mod errands;
+mod job;
 mod load;
 mod meter;
 mod polling;
@@ -23,8 +24,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+pub use job::{Job, ReadBack};
 pub use load::{Forecast, forecast};
-pub use queue::{Handle, Job, Priority};
+pub use queue::Handle;
 pub use steps::Lost;
 pub use supervisor::{Bus, Running};
 pub use timer::Timer;
@@ -68,8 +70,14 @@ pub struct Member {
     pub device: Arc<Device>,
     pub instrument: Arc<dyn Instrument>,
     pub response_time: Duration,
-    /// Where one driver of the instrument leaves its duty for the next.
-    duty: Arc<Mutex<Option<Duty>>>,
+    /// Where what is known of the instrument waits for a reload to end.
+    legacy: Arc<Mutex<Option<Legacy>>>,
+}
+
+struct Legacy {
+    duty: Option<Duty>,
+    unanswered: unanswered::Unanswered,
+    probing: probe::Probing,
 }
 
 impl Member {
@@ -78,18 +86,11 @@ impl Member {
         instrument: Arc<dyn Instrument>,
         response_time: Duration,
     ) -> Self {
-        Self { device, instrument, response_time, duty: Arc::default() }
+        Self { device, instrument, response_time, legacy: Arc::default() }
     }
 
-    /// Takes over from `earlier`, if that is the same instrument under other settings.
-    pub fn succeeding(self, earlier: Option<&Self>) -> Self {
-        let is_same = |earlier: &&Self| {
-            earlier.device.spec.driver == self.device.spec.driver
-                && earlier.instrument.address() == self.instrument.address()
-        };
-        match earlier.filter(is_same) {
-            Some(earlier) => Self { duty: earlier.duty.clone(), ..self },
-            None => self,
-        }
+    /// Takes over from `earlier`, which is the same instrument under other settings.
+    pub fn succeeding(self, earlier: &Self) -> Self {
+        Self { legacy: earlier.legacy.clone(), ..self }
     }
 }

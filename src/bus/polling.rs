@@ -7,10 +7,13 @@ use tokio::time::Instant;
 use super::station::{Phase, Station};
 use super::steps::{Action, Answer, Attempt, Context, IDLE_STEP, Lost};
 use crate::driver::{Error, Progress};
-use crate::tag::{Readings, Reason, printable};
+use crate::tag::{Readings, Reason, Standard, printable};
 
 /// An unanswered poll or device may take one part in this many of a full line.
 pub const SILENCE_SHARE: u32 = 40;
+
+/// While a safe value stands it is read this often, or else as often as the flow.
+const GUARDED_PERIOD: Duration = Duration::from_secs(1);
 
 impl Station {
     /// Takes the step that is due.
@@ -30,6 +33,9 @@ impl Station {
         let mut attempt = self.attempt(bus, Action::Identify).await;
         self.absorb(bus, &mut attempt);
         let again = Phase::Identifying { due: Instant::now() };
+        self.is_unverified |= attempt.trail.last_reply.is_some();
+        self.is_stranger |=
+            matches!(attempt.result, Err(Error::Refused(_) | Error::Unsupported(_)));
         match attempt.result {
             Err(Error::PortLost(why)) => return Err(Lost(why)),
             Ok(Answer::Identified(Progress::Done)) => self.begin_first_round(bus.settings),
@@ -124,8 +130,22 @@ impl Station {
         attempt: &Attempt,
         error: Option<&Error>,
     ) {
+        let guarded_period =
+            self.plan.first().map_or(GUARDED_PERIOD, |flow| flow.poll.every.max(GUARDED_PERIOD));
         let Some(scheduled) = self.plan.get_mut(place) else { return };
-        let (now, every) = (Instant::now(), scheduled.poll.every);
+        let (now, mut every) = (Instant::now(), scheduled.poll.every);
+        let is_guarded = [Standard::Setpoint, Standard::ValveMode]
+            .into_iter()
+            .any(|tag| scheduled.shows(tag.into()));
+        if is_guarded && every > guarded_period && self.member.device.view().failsafe().is_some() {
+            every = guarded_period;
+        }
+        if place == 0
+            && !matches!(error, Some(Error::Silent | Error::Corrupt(_)))
+            && self.phase == Phase::Polling
+        {
+            self.member.device.set_sure(true);
+        }
         let next = if scheduled.pending { now - attempt.took } else { scheduled.due } + every;
         let rest = match error {
             Some(Error::Silent | Error::Corrupt(_)) => attempt.took * SILENCE_SHARE,

@@ -37,6 +37,12 @@ impl Probing {
         (is_calm && may_shorten && had_full).then_some(self.slowest? * 2 + ADAPTER_LATENCY)
     }
 
+    /// The wait after a blind write, which only keeps the line free for a reply.
+    pub fn blind_wait(&self, settings: &Settings) -> Option<Duration> {
+        let slowest = self.slowest.unwrap_or(ADAPTER_LATENCY);
+        (!settings.endpoint.is_network()).then_some(slowest * 2 + ADAPTER_LATENCY)
+    }
+
     pub fn waited_in_full(&mut self, dropped_frames: u64) {
         (self.last_full, self.dropped_frames) = (Some(Instant::now()), dropped_frames);
     }

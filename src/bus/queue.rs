@@ -7,114 +7,9 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
-use super::Member;
+use super::{Job, Member};
 use crate::driver::{ArchivePage, Error};
-use crate::tag::{Command, Device, Failure, WriteError};
-
-/// Asked just before each command is sent; an error ends the write.
-pub type Check = Box<dyn Fn() -> Result<(), WriteError> + Send>;
-
-/// Told how many commands the instrument accepted, and why the next one failed. It runs before
-/// the bus takes its next step.
-pub type Report = Box<dyn FnOnce(usize, Result<(), WriteError>) + Send>;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Priority {
-    /// Replaces a waiting write of the same tags, and is refused when this many wait already.
-    Client { queue_limit: usize },
-    /// Replaces nothing, and always finds room.
-    Failsafe,
-}
-
-/// One write: commands for one device, carried out in order. It reports exactly once.
-pub struct Job {
-    pub(super) device: Arc<Device>,
-    pub(super) deadline: Instant,
-    pub(super) check: Check,
-    commands: Vec<Command>,
-    report: Option<Report>,
-    accepted: usize,
-    started: bool,
-    /// Failed attempts at the current command.
-    pub(super) failures: u8,
-    /// The current command has been sent, and may have been applied.
-    pub(super) in_doubt: bool,
-}
-
-impl Job {
-    pub fn new(
-        device: Arc<Device>,
-        commands: Vec<Command>,
-        deadline: Instant,
-        check: Check,
-        report: Report,
-    ) -> Self {
-        let report = Some(report);
-        Self {
-            device,
-            deadline,
-            check,
-            commands,
-            report,
-            accepted: 0,
-            started: false,
-            failures: 0,
-            in_doubt: false,
-        }
-    }
-
-    pub(super) fn command(&self) -> Option<&Command> {
-        self.commands.get(self.accepted)
-    }
-
-    pub(super) fn is_repeatable(&self, command: &Command) -> bool {
-        self.device.spec.tags.get(command.tag()).is_some_and(|tag| !tag.def.access.unrepeatable)
-    }
-
-    /// The current command was accepted. Gives the job back if it has more.
-    pub(super) fn advance(mut self) -> Option<Self> {
-        (self.accepted, self.failures, self.in_doubt) = (self.accepted + 1, 0, false);
-        if self.command().is_some() {
-            return Some(self);
-        }
-        self.conclude(Ok(()));
-        None
-    }
-
-    pub(super) fn fail(mut self, error: WriteError) {
-        self.conclude(Err(error));
-    }
-
-    /// Once a command has left, no later mishap may report it as not carried out.
-    fn conclude(&mut self, result: Result<(), WriteError>) {
-        let result = result.map_err(|error| match error.failure {
-            _ if !self.in_doubt => error,
-            Failure::Unconfirmed => error,
-            _ => Failure::Unconfirmed
-                .because(format!("sent, but not acknowledged ({})", error.message)),
-        });
-        if let Some(report) = self.report.take() {
-            report(self.accepted, result);
-        }
-    }
-
-    fn is_for(&self, device: &Arc<Device>) -> bool {
-        Arc::ptr_eq(&self.device, device)
-    }
-
-    fn supersedes(&self, older: &Self) -> bool {
-        let replaced = |old: &Command| {
-            older.is_repeatable(old) && self.commands.iter().any(|new| new.tag() == old.tag())
-        };
-        older.is_for(&self.device) && !older.started && older.commands.iter().all(replaced)
-    }
-}
-
-impl Drop for Job {
-    fn drop(&mut self) {
-        self.conclude(Err(Failure::Offline.because("the line stopped")));
-    }
-}
+use crate::tag::{Device, Failure, WriteError};
 
 /// A request for one page of an archive.
 pub(super) struct ArchiveRead {
@@ -152,27 +47,41 @@ impl Handle {
         self.0.1.notify_one();
     }
 
-    pub fn submit(&self, job: Job, priority: Priority) {
+    /// Replaces a waiting write of the same tags. It is refused when `queue_limit` wait already.
+    pub fn submit(&self, job: Job, queue_limit: usize) {
         // Reports run after the lock is released: they may look at the queue themselves.
-        let ended = self.enqueue(job, priority);
+        let ended = self.enqueue(job, queue_limit);
         self.wake();
         if let Some((job, error)) = ended {
             job.fail(error);
         }
     }
 
-    fn enqueue(&self, job: Job, priority: Priority) -> Option<(Job, WriteError)> {
+    /// Goes ahead of every client's write that has not begun, and always finds room.
+    pub fn submit_safe_value(&self, mut job: Job) {
+        job.is_safe_value = true;
+        let mut waiting = self.waiting();
+        if !waiting.stopping {
+            let jobs = &mut waiting.jobs;
+            let is_passed = |other: &Job| {
+                other.is_for(&job.device) && !other.is_safe_value && !other.has_begun()
+            };
+            jobs.insert(jobs.iter().position(is_passed).unwrap_or(jobs.len()), job);
+        }
+        drop(waiting);
+        self.wake();
+    }
+
+    fn enqueue(&self, job: Job, queue_limit: usize) -> Option<(Job, WriteError)> {
         let mut waiting = self.waiting();
         if waiting.stopping {
             return Some((job, Failure::Offline.because("the line is stopping")));
         }
         let jobs = &mut waiting.jobs;
-        let Priority::Client { queue_limit } = priority else {
-            jobs.push_back(job);
-            return None;
-        };
         let Some(place) = jobs.iter().position(|older| job.supersedes(older)) else {
-            if jobs.len() >= queue_limit {
+            if jobs.iter().filter(|job| !job.is_safe_value && !job.is_applied()).count()
+                >= queue_limit
+            {
                 return Some((
                     job,
                     Failure::Busy.because(format!("{queue_limit} writes wait for this line")),
@@ -188,19 +97,20 @@ impl Handle {
         Some((older, Failure::Superseded.because("a newer write took its place")))
     }
 
+    /// Whether a write waits that could go to the line now.
     pub(super) fn has_jobs(&self) -> bool {
-        !self.waiting().jobs.is_empty()
+        let now = Instant::now();
+        self.waiting().jobs.iter().any(|job| job.due <= now && !job.is_applied())
     }
 
-    pub(super) fn take_job(&self) -> Option<Job> {
-        self.waiting().jobs.pop_front()
-    }
-
-    /// Returns an unfinished job: behind other devices' writes, but ahead of its own device's.
-    pub(super) fn put_back(&self, mut job: Job) {
-        job.started = job.accepted > 0 || job.in_doubt;
+    /// Returns an unfinished job, ahead of its device's others. A safe value still passes one that
+    /// has not begun.
+    pub(super) fn put_back(&self, job: Job) {
         let jobs = &mut self.waiting().jobs;
-        let place = jobs.iter().position(|other| other.is_for(&job.device));
+        let is_first = job.is_safe_value || job.has_begun();
+        let place = jobs
+            .iter()
+            .position(|other| other.is_for(&job.device) && (is_first || !other.is_safe_value));
         jobs.insert(place.unwrap_or(jobs.len()), job);
     }
 
@@ -208,7 +118,7 @@ impl Handle {
     pub fn expire(&self) {
         let now = Instant::now();
         let error = || Failure::Expired.because("it could not reach the line in time");
-        self.fail_jobs(|job| job.deadline <= now, error);
+        self.fail_jobs(|job| job.ends_at() <= now, error);
     }
 
     pub(super) fn fail_jobs(&self, ends: impl Fn(&Job) -> bool, error: impl Fn() -> WriteError) {
@@ -222,6 +132,11 @@ impl Handle {
         for job in ended {
             job.fail(error());
         }
+    }
+
+    /// Ends the clients' writes that wait.
+    pub fn refuse_clients(&self, why: &str) {
+        self.fail_jobs(|job| !job.is_safe_value, || Failure::Offline.because(why));
     }
 
     /// Ends everything that waits, because the line cannot serve it.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::station::{Phase, Station};
 use super::steps::{Attempt, Context};
-use crate::tag::{Link, Moment, Readings, Reason, Standard, TagId, Update};
+use crate::tag::{Moment, Readings, Reason, TagId, Update};
 
 /// No value goes stale sooner, however fast it is polled.
 const LEAST_LIFETIME: Duration = Duration::from_secs(1);
@@ -24,6 +24,7 @@ impl Station {
             // Its values may belong to the new range; what the driver calls bad is bad regardless.
             out.updates.retain(|(_, update)| matches!(update, Update::Bad(_)));
             self.amend(out.updates);
+            self.is_unverified = true;
             return self.identify_anew();
         }
         if out.replan {
@@ -51,6 +52,8 @@ impl Station {
         } else {
             self.identified.extend(out.updates.iter().map(|(tag, _)| *tag));
         }
+        let pause = self.member.device.view().reply_age().unwrap_or_default();
+        self.longest_pause = self.longest_pause.max(pause);
         match self.phase {
             Phase::Polling => self.member.device.store(out, at, |tag| self.lifetime(bus, tag)),
             _ => self.staged.push((out, at)),
@@ -87,7 +90,7 @@ impl Station {
     }
 
     pub fn go_online(&mut self, bus: &Context<'_, '_>) {
-        let (was_online, staged) = (self.link() == Link::Online, std::mem::take(&mut self.staged));
+        let staged = std::mem::take(&mut self.staged);
         // A polled tag that has not been reported yet is awaited, not absent.
         let mut awaited = Readings::default();
         for tag in self.plan.iter().flat_map(|scheduled| &scheduled.poll.tags) {
@@ -97,17 +100,8 @@ impl Station {
         self.phase = Phase::Polling;
         let device = &self.member.device;
         device.connect(replies, |tag| self.lifetime(bus, tag));
-        if !was_online {
-            let text = |tag| device.view().reading(tag)?.value().map(ToString::to_string);
-            let (model, serial_number) = (text(Standard::Model), text(Standard::SerialNumber));
-            tracing::info!(
-                bus = device.spec.bus,
-                device = &*self.name,
-                model,
-                serial_number,
-                "online"
-            );
-        }
+        self.longest_pause = Duration::ZERO;
+        (self.is_unverified, self.is_stranger) = (false, false);
     }
 
     pub fn tag_name(&self, tag: TagId) -> &str {

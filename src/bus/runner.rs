@@ -61,7 +61,7 @@ impl From<Lost> for Ending {
 
 impl<'a> Runner<'a> {
     pub fn new(bus: &'a Bus, timer: &'a Timer) -> Self {
-        let station = |member: &Member| Station::new(member.clone(), &bus.settings);
+        let station = |member: &Member| Station::joining(member.clone(), &bus.settings);
         let stations = bus.members.lock().iter().map(station).collect();
         let (spare, write_lead) = (Duration::ZERO, Duration::ZERO);
         Self { bus, timer, stations, meter: Meter::new(), spare, write_lead }
@@ -115,6 +115,8 @@ impl<'a> Runner<'a> {
         self.meter = Meter::new();
         for station in &mut self.stations {
             station.member.device.set_link(Link::NoReadingYet);
+            // Adapters can trade names.
+            station.is_unverified |= !self.bus.settings.endpoint.is_network();
             station.identify_anew();
         }
     }
@@ -148,8 +150,9 @@ impl<'a> Runner<'a> {
             });
             for member in &members {
                 let kept = place_of(&old, &member.device).map(|place| old.swap_remove(place));
-                self.stations
-                    .push(kept.unwrap_or_else(|| Station::new(member.clone(), &self.bus.settings)));
+                self.stations.push(
+                    kept.unwrap_or_else(|| Station::joining(member.clone(), &self.bus.settings)),
+                );
             }
             *self.bus.members.lock() = members;
         }
@@ -174,14 +177,24 @@ impl<'a> Runner<'a> {
             handle.expire();
             let next = self.next_due(now);
             let due = next.filter(|(_, due)| *due <= now);
-            if (due.is_none() || self.write_lead <= WRITE_BURST) && self.write(wire).await? {
+            if self.write(wire, due.is_none() || self.write_lead <= WRITE_BURST).await? {
                 self.write_lead = (self.write_lead + now.elapsed()).min(WRITE_BURST * 10);
                 continue;
             }
             if !self.read_archive(wire, due.map_or(now, |(_, due)| due)).await? {
                 match due {
                     Some((place, _)) => self.step(wire, place).await?,
-                    None => self.idle(wire, next.map(|(_, due)| due)).await.map_err(lost)?,
+                    None => {
+                        let jobs = handle
+                            .waiting()
+                            .jobs
+                            .iter()
+                            .map(|job| job.due)
+                            .filter(|due| *due > now)
+                            .min();
+                        let until = next.map(|(_, due)| due).into_iter().chain(jobs).min();
+                        self.idle(wire, until).await.map_err(lost)?
+                    }
                 }
             }
             self.write_lead = self.write_lead.saturating_sub(now.elapsed());
@@ -275,22 +288,49 @@ impl<'a> Runner<'a> {
         place_of(&self.stations, device).filter(|_| device.view().link() == Link::Online)
     }
 
-    /// Takes one step for the first waiting write, if there is one.
-    async fn write(&mut self, wire: &mut Wire<'_>) -> Result<bool, Lost> {
+    /// Safe values go first, and then the devices take turns. A write that has used half of its time
+    /// goes ahead of the others. Those that nobody answers share the clients' part of the line.
+    fn take_job(&self, has_room: bool) -> Option<super::Job> {
+        let (mut waiting, now) = (self.bus.handle.waiting(), Instant::now());
+        if waiting.jobs.iter().any(|job| !job.is_applied()) {
+            waiting.jobs.retain(|job| !job.is_dispensable());
+        }
+        let jobs = &waiting.jobs;
+        let rank = |(place, job): (usize, &super::Job)| {
+            let is_first = !jobs
+                .iter()
+                .take(place)
+                .any(|other| other.is_for(&job.device) && !other.is_applied());
+            let station =
+                place_of(&self.stations, &job.device).and_then(|at| self.stations.get(at));
+            let is_urgent = jobs.iter().any(|it| it.is_for(&job.device) && it.is_safe_value)
+                && station.is_none_or(|station| !station.is_offline());
+            let is_old = !job.is_safe_value
+                && !job.is_applied()
+                && now - job.queued > (job.deadline - job.queued) / 2;
+            let rank =
+                (!is_urgent, !is_old, station.and_then(|station| station.last_write_turn), place);
+            (is_first && job.due <= now && (has_room || is_urgent)).then_some(rank)
+        };
+        let (.., place) = jobs.iter().enumerate().filter_map(rank).min()?;
+        waiting.jobs.remove(place)
+    }
+
+    /// Takes one step for the write whose turn it is, if there is one.
+    async fn write(&mut self, wire: &mut Wire<'_>, has_room: bool) -> Result<bool, Lost> {
         let handle = &self.bus.handle;
-        let Some(job) = handle.take_job() else { return Ok(false) };
+        let Some(job) = self.take_job(has_room) else { return Ok(false) };
         let Some((station, mut context)) =
-            self.reachable(&job.device).and_then(|at| self.turn(wire, at))
+            place_of(&self.stations, &job.device).and_then(|at| self.turn(wire, at))
         else {
-            job.fail(Failure::Offline.because("the instrument does not answer"));
+            job.fail(Failure::Offline.because("the device is being reconfigured"));
             return Ok(true);
         };
         context.writes = None;
-        if station.phase != Phase::Polling {
-            // The instrument may have a new range: finish identifying it first.
-            handle.put_back(job);
-            station.step(&mut context).await?;
-        } else if let Some(job) = station.write(&mut context, job).await? {
+        if !job.is_safe_value {
+            station.last_write_turn = Some(Instant::now());
+        }
+        if let Some(job) = station.serve(&mut context, job).await? {
             handle.put_back(job);
         }
         Ok(true)

@@ -8,9 +8,9 @@ use tokio::time::Instant;
 use super::load::exchange_time;
 use super::probe::Probing;
 use super::unanswered::Unanswered;
-use super::{Member, Settings};
+use super::{Legacy, Member, Settings};
 use crate::driver::{Driver, Poll};
-use crate::tag::{Command, Link, Moment, Readings, Standard, TagId, printable};
+use crate::tag::{Command, Link, Moment, Readings, Standard, TagId};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Phase {
@@ -39,6 +39,14 @@ pub struct Scheduled {
     pub complaint: Option<String>,
 }
 
+impl Scheduled {
+    /// In either spelling.
+    pub fn shows(&self, tag: TagId) -> bool {
+        let twin = tag.standard().and_then(Standard::twin).map_or(tag, TagId::from);
+        self.poll.tags.iter().any(|own| [tag, twin].contains(own))
+    }
+}
+
 pub struct Station {
     pub member: Member,
     pub name: Arc<str>,
@@ -62,11 +70,22 @@ pub struct Station {
     pub silences: u8,
     /// Failed attempts at the current step of the identification.
     pub failures: u8,
+    /// What has answered at this address since it was last identified may be another instrument.
+    pub is_unverified: bool,
+    /// What answers here does not speak as the driver expects.
+    pub is_stranger: bool,
+    /// Between two replies, since the identification.
+    pub longest_pause: Duration,
+    /// When a client's write last had the line.
+    pub last_write_turn: Option<Instant>,
 }
 
 impl Drop for Station {
     fn drop(&mut self) {
-        *self.member.duty.lock() = self.driver.hand_over();
+        let (unanswered, probing) =
+            (std::mem::take(&mut self.unanswered), std::mem::take(&mut self.probing));
+        *self.member.legacy.lock() =
+            Some(Legacy { duty: self.driver.hand_over(), unanswered, probing });
     }
 }
 
@@ -87,17 +106,27 @@ impl Station {
             staged: Vec::new(),
             silences: 0,
             failures: 0,
+            is_unverified: true,
+            is_stranger: false,
+            longest_pause: Duration::ZERO,
+            last_write_turn: None,
             member,
         };
-        if let Some(duty) = station.member.duty.lock().take() {
-            station.driver.take_over(duty);
+        if let Some(Legacy { duty, unanswered, probing }) = station.member.legacy.lock().take() {
+            (station.unanswered, station.probing) = (unanswered, probing);
+            duty.into_iter().for_each(|duty| station.driver.take_over(duty));
         }
         station.replan(settings);
         station
     }
 
-    pub fn link(&self) -> Link {
-        self.member.device.view().link()
+    /// A station of a running line, where replies to an earlier process may still be on their way.
+    pub fn joining(member: Member, settings: &Settings) -> Self {
+        let mut station = Self::new(member, settings);
+        if !matches!(settings.endpoint, super::port::Endpoint::ModbusTcp(_)) {
+            station.unanswered.inherit_unknown(Instant::now());
+        }
+        station
     }
 
     pub fn is_offline(&self) -> bool {
@@ -106,6 +135,7 @@ impl Station {
 
     pub fn identify_anew(&mut self) {
         self.driver.restart();
+        self.member.device.set_sure(false);
         self.dropped.clear();
         self.identified.clear();
         self.staged.clear();
@@ -114,11 +144,7 @@ impl Station {
     }
 
     pub fn go_offline(&mut self, cost: Duration, why: &str) {
-        if self.link() != Link::NoAnswer {
-            let bus = &self.member.device.spec.bus;
-            tracing::warn!(bus, device = &*self.name, "offline: {}", printable(why));
-        }
-        self.member.device.set_link(Link::NoAnswer);
+        self.member.device.set_link_because(Link::NoAnswer, Some(why));
         self.identify_anew();
         self.phase = Phase::Offline { since: Instant::now(), cost };
     }
@@ -166,22 +192,16 @@ impl Station {
 
     /// Makes the polls that show a command's effect due.
     pub fn read_back(&mut self, command: &Command) {
-        let shown = match command {
-            Command::ResetTotal => Standard::Total.into(),
-            _ => command.tag(),
-        };
-        let twin = shown.standard().and_then(Standard::twin).map_or(shown, TagId::from);
         let now = Instant::now();
-        for scheduled in &mut self.plan {
-            if scheduled.poll.tags.iter().any(|tag| [shown, twin].contains(tag)) {
-                scheduled.due = scheduled.due.min(now);
-            }
+        for scheduled in self.plan.iter_mut().filter(|it| it.shows(command.shown_by())) {
+            scheduled.due = scheduled.due.min(now);
         }
     }
 
     /// After any silence the flow is asked for next: it decides whether the instrument is there.
     pub fn note_silence(&mut self) {
         self.silences = self.silences.saturating_add(1);
+        self.member.device.set_sure(false);
         if let Some(flow) = self.plan.first_mut() {
             flow.due = flow.due.min(Instant::now());
         }

@@ -35,6 +35,8 @@ pub enum Action<'a> {
     Identify,
     Poll(usize),
     Write(&'a Command, Instant),
+    Confirm(&'a Command),
+    WriteBlind(&'a Command),
     Archive(&'a str, u64),
 }
 
@@ -59,15 +61,24 @@ impl Station {
         let started = Instant::now();
         let terms = match (action, bus.writes) {
             (Action::Write(_, deadline), _) => Terms::Write(deadline),
+            (Action::WriteBlind(_), _) => Terms::Blind,
+            _ if self.member.device.view().mismatch().is_some() => Terms::ReadOnly,
             (_, Some(writes)) if !self.gave_way => Terms::GiveWay(writes),
             _ => Terms::Whole,
         };
-        let dropped = self.is_offline().then(|| bus.status.figures.lock().dropped_frames);
+        let is_blind = matches!(action, Action::WriteBlind(_));
+        let dropped =
+            (self.is_offline() && !is_blind).then(|| bus.status.figures.lock().dropped_frames);
         let short = dropped.and_then(|dropped| self.probing.short_wait(bus.settings, dropped));
+        let short = if is_blind { self.probing.blind_wait(bus.settings) } else { short };
         let timeout = short.map_or(self.timeout, |short| short.min(self.timeout));
         let mut turn = Turn::new(bus.wire, &self.name, timeout, &mut self.unanswered, terms);
         let (mut out, line, driver) = (Readings::default(), &mut Line(&mut turn), &mut self.driver);
         let result = match action {
+            Action::WriteBlind(command) => {
+                let result = driver.write_blind(command, line).await.map(|()| Answer::Done);
+                return Attempt { result, out, trail: turn.trail, took: started.elapsed() };
+            }
             _ if self.out_of_step => match driver.resync(line).await {
                 Ok(()) | Err(Error::Refused(_) | Error::Unsupported(_)) => Ok(Answer::Postponed),
                 Err(error) => Err(error),
@@ -76,6 +87,9 @@ impl Station {
             Action::Poll(id) => driver.poll(id, line, &mut out).await.map(|()| Answer::Done),
             Action::Write(command, _) => {
                 driver.write(command, line, &mut out).await.map(|()| Answer::Done)
+            }
+            Action::Confirm(command) => {
+                driver.confirm(command, line, &mut out).await.map(|()| Answer::Done)
             }
             Action::Archive(kind, cursor) => {
                 driver.archive(kind, cursor, line).await.map(Answer::Page)

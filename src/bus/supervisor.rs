@@ -113,7 +113,7 @@ impl Bus {
     /// Shows the port as closed, with all that follows.
     pub(super) fn close(&self, problem: String) {
         for member in self.members.lock().iter() {
-            member.device.set_link(Link::PortClosed);
+            member.device.set_link_because(Link::PortClosed, Some("the port is closed"));
         }
         self.handle.refuse_all("the port is closed");
         let mut figures = self.status.figures.lock();

@@ -77,7 +77,7 @@ impl Target {
         bus.devices.retain(|device| device.spec.name == self.device);
         for device in &mut bus.devices {
             // A passing command must not move a valve.
-            device.rules.failsafe = None;
+            device.failsafe = None;
             device.add_from_catalogue(wanted);
         }
         Ok(bus)

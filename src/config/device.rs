@@ -8,11 +8,13 @@ use serde::Deserialize;
 
 use super::gateway::with_write_timeout;
 use super::names::check_topic_level;
+use super::safety::{DeviationKeys, ExpectKeys, FailsafeKeys, Subject};
 use super::{Reader, check_duration, tag};
 use crate::driver::{self, Family, Instrument, Setup};
+use crate::failsafe::Failsafe;
 use crate::input::{self, Problem, Section, Source, parsed};
-use crate::tag::{DeviceSpec, Quantity, Standard, Tags, Unit, ValveMode};
-use crate::write::{Failsafe, Rules};
+use crate::tag::{DeviceSpec, Quantity, Tags, Unit};
+use crate::write::Rules;
 
 const DEFAULT_POLL: Duration = Duration::from_millis(250);
 const DEFAULT_SLOW_POLL: Duration = Duration::from_secs(2);
@@ -23,6 +25,7 @@ pub struct DeviceConfig {
     pub family: &'static Family,
     pub instrument: Arc<dyn Instrument>,
     pub rules: Rules,
+    pub failsafe: Option<Failsafe>,
     /// The device's table as written, for its simulator and for comparing two configs.
     pub content: toml::Table,
     /// The files that the table names.
@@ -67,6 +70,10 @@ pub(super) struct Keys {
     max_setpoint_percent: Option<f64>,
     /// What to write when clients fall silent.
     failsafe: Option<FailsafeKeys>,
+    /// Which instrument this must be. Any other is neither shown nor written to.
+    expect: Option<ExpectKeys>,
+    /// Raises the alarm of that name when the flow stays away from the setpoint.
+    deviation: Option<DeviationKeys>,
     /// Replaces the bus's `write_timeout` for this device.
     #[serde(default, with = "humantime_serde")]
     #[schemars(with = "Option<String>")]
@@ -75,17 +82,6 @@ pub(super) struct Keys {
     #[schemars(with = "Option<serde_json::Map<String, serde_json::Value>>")]
     #[expect(dead_code, reason = "the simulator reads it from the table")]
     simulate: Option<toml::Table>,
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct FailsafeKeys {
-    /// How long clients may be silent.
-    #[serde(with = "humantime_serde")]
-    #[schemars(with = "String")]
-    after: Duration,
-    setpoint_percent: Option<f64>,
-    valve_mode: Option<ValveMode>,
 }
 
 impl DeviceConfig {
@@ -124,6 +120,7 @@ impl DeviceConfig {
             instrument.as_ref(),
             keys.full_scale.is_some(),
             keys.failsafe.is_some(),
+            keys.deviation.is_some(),
         );
         let unit_id = unit_id(section, &keys, reader)?;
         tag::apply_settings(&mut tags, family, &tag_sections, unit_id.is_some())?;
@@ -139,15 +136,33 @@ impl DeviceConfig {
         let rules = Rules {
             min_setpoint_percent: keys.min_setpoint_percent,
             max_setpoint_percent: keys.max_setpoint_percent,
-            failsafe: failsafe(section, &keys, &tags, instrument.as_ref())?,
             ..with_write_timeout(section, rules, keys.write_timeout)?
         };
         check_setpoint_limits(section, &rules)?;
+        let subject = Subject { section, tags: &tags, instrument: instrument.as_ref() };
+        let most = rules.max_setpoint_percent.unwrap_or(100.0);
+        let failsafe = keys
+            .failsafe
+            .as_ref()
+            .map(|it| it.read(&subject, most, &mut reader.warnings))
+            .transpose()?;
+        let expect = keys.expect.as_ref().map(|it| it.read(&subject)).transpose()?;
+        let deviation = keys.deviation.as_ref().map(|it| it.read(&subject)).transpose()?;
         let Keys { name, flow_unit, total_unit, full_scale, .. } = keys;
         let (bus, driver) = (bus.into(), family.name);
-        let spec =
-            DeviceSpec { name, bus, driver, unit_id, tags, flow_unit, total_unit, full_scale };
-        Ok(Self { spec, family, instrument, rules, content: section.content(), files })
+        let spec = DeviceSpec {
+            name,
+            bus,
+            driver,
+            unit_id,
+            tags,
+            flow_unit,
+            total_unit,
+            full_scale,
+            expect,
+            deviation,
+        };
+        Ok(Self { spec, family, instrument, rules, failsafe, content: section.content(), files })
     }
 
     /// Adds those of `names` that are in the driver's catalogue and not yet among the tags.
@@ -224,7 +239,7 @@ fn check_units(section: &Section<'_>, keys: &Keys) -> Result<(), Problem> {
     }
 }
 
-fn check_percent(
+pub(super) fn check_percent(
     section: &Section<'_>,
     key: &str,
     percent: Option<f64>,
@@ -242,37 +257,4 @@ fn check_setpoint_limits(section: &Section<'_>, rules: &Rules) -> Result<(), Pro
     check_percent(section, "max_setpoint_percent", rules.max_setpoint_percent, 150.0)?;
     let most = rules.max_setpoint_percent.unwrap_or(100.0);
     check_percent(section, "min_setpoint_percent", rules.min_setpoint_percent, most)
-}
-
-fn failsafe(
-    section: &Section<'_>,
-    keys: &Keys,
-    tags: &Tags,
-    instrument: &dyn Instrument,
-) -> Result<Option<Failsafe>, Problem> {
-    let (Some(given), Some(table)) = (&keys.failsafe, section.section("failsafe")?) else {
-        return Ok(None);
-    };
-    let &FailsafeKeys { after, setpoint_percent, valve_mode } = given;
-    check_duration(&table, "after", Some(after), "10ms", "30days")?;
-    check_percent(
-        &table,
-        "setpoint_percent",
-        setpoint_percent,
-        keys.max_setpoint_percent.unwrap_or(100.0),
-    )?;
-    if setpoint_percent.is_none() && valve_mode.is_none() {
-        let problem = section.problem("failsafe", "the failsafe has nothing to write");
-        return Err(problem.help("add `setpoint_percent = 0` or `valve_mode = \"closed\"`"));
-    }
-    for (tag, used) in [
-        (Standard::SetpointPercent, setpoint_percent.is_some()),
-        (Standard::ValveMode, valve_mode.is_some()),
-    ] {
-        if used && !tag::can_be_written(tags, instrument, tag) {
-            return Err(table
-                .problem(tag.name(), format!("this instrument has no `{}` to write", tag.name())));
-        }
-    }
-    Ok(Some(Failsafe { after, setpoint_percent, valve_mode }))
 }

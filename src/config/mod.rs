@@ -7,6 +7,7 @@ mod http;
 mod modbus;
 mod mqtt;
 mod names;
+mod safety;
 mod schema;
 mod secret;
 mod tag;

@@ -73,12 +73,13 @@ pub fn mark_offered(
     instrument: &dyn Instrument,
     has_range: bool,
     has_failsafe: bool,
+    has_deviation: bool,
 ) {
     for standard in Standard::ALL {
         let Some(tag) = tags.get_mut(standard) else { continue };
         tag.offered = match standard {
             Standard::Keepalive => has_failsafe,
-            Standard::Alarms if has_failsafe => true,
+            Standard::Alarms if has_failsafe || has_deviation => true,
             Standard::FullScale if has_range => true,
             _ => [Some(standard), standard.twin()]
                 .into_iter()

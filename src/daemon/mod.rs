@@ -10,6 +10,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::Context;
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use tokio::task::JoinHandle;
 
@@ -22,8 +23,8 @@ use crate::control;
 use crate::outlet::{Outlet, Services};
 use outlets::Slot;
 
-/// The longest wait for the exchanges in flight, and then for the outlets' goodbyes. Both
-/// together keep a shutdown under two seconds.
+/// The longest wait for the clients' writes in flight, and then for the outlets' goodbyes. Both
+/// together keep a shutdown under two seconds. The safe values are written meanwhile.
 const LINES_GRACE: Duration = Duration::from_millis(500);
 const OUTLETS_GRACE: Duration = Duration::from_millis(1200);
 
@@ -44,14 +45,18 @@ impl Daemon {
         let mut lines = Lines::new(config.gateway.clone());
         lines.apply(&config.buses).await.context("cannot start a line")?;
         let services = &lines.services;
-        let Services { table, gate, .. } = services.clone();
+        let (Services { table, gate, .. }, journal) = (services.clone(), lines.journal.clone());
         Ok(Self {
             modbus: Slot::start(config.modbus.as_ref(), services).await?,
             http: Slot::start(config.http.as_ref(), services).await?,
             mqtt: Slot::start(config.mqtt.as_ref(), services).await?,
             control: control::start(services).await,
             clocks: tokio::spawn(async move {
-                tokio::join!(table.watch_freshness(), gate.watch_for_pauses());
+                tokio::join!(
+                    table.watch_freshness(),
+                    gate.watch_for_pauses(),
+                    journal.catch_up(&table)
+                );
             }),
             config,
             lines,
@@ -112,7 +117,9 @@ impl Daemon {
 
     /// The lines stop first, so that the outlets can still report how each write ended.
     pub async fn stop(self) {
-        let _ = tokio::time::timeout(LINES_GRACE, self.lines.stop()).await;
+        let deadline = tokio::time::Instant::now() + LINES_GRACE + OUTLETS_GRACE;
+        let lines = tokio::spawn(self.lines.stop()).map(drop).shared();
+        let _ = tokio::time::timeout(LINES_GRACE, lines.clone()).await;
         let outlets = [
             self.modbus.into_outlet(),
             self.mqtt.into_outlet(),
@@ -124,6 +131,7 @@ impl Daemon {
             join_all(outlets.into_iter().flatten().map(Outlet::stop)),
         )
         .await;
+        let _ = tokio::time::timeout_at(deadline, lines).await;
         self.clocks.abort();
     }
 }

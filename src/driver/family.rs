@@ -10,7 +10,7 @@ use serde::Deserialize;
 use super::Driver;
 use super::catalogue::Catalogue;
 use crate::input::{Keys, Problem, Section, Source};
-use crate::tag::{Standard, Tags};
+use crate::tag::{Command, Standard, Tags};
 
 /// One value of a device's `driver` key.
 pub struct Family {
@@ -131,6 +131,11 @@ pub trait Instrument: Send + Sync {
     /// Whether it can be written the standard tag, which it offers.
     fn accepts(&self, _tag: Standard) -> bool {
         true
+    }
+
+    /// Why no instrument of this kind can take the command, if the config alone shows that.
+    fn refuses(&self, _command: &Command) -> Option<String> {
+        None
     }
 
     /// How long it can go without a request before it acts by itself, such as closing its valve.

@@ -59,6 +59,10 @@ pub enum Error {
     /// Stop asking until the next identification. A poll's tags turn absent.
     #[error("{0}")]
     Unsupported(String),
+    /// A write was acknowledged, but does not show. The bus calls [`Driver::confirm`] for a while,
+    /// and never writes again.
+    #[error("{0}")]
+    NotShown(String),
     /// Reopen the port. Only the line raises this.
     #[error("port lost: {0}")]
     PortLost(String),
@@ -151,6 +155,22 @@ pub trait Driver: Send {
         line: &mut Line<'_>,
         out: &mut Readings,
     ) -> Result<(), Error>;
+
+    /// Looks again whether a write that ended in [`Error::NotShown`] has taken effect.
+    async fn confirm(
+        &mut self,
+        _command: &Command,
+        _line: &mut Line<'_>,
+        _out: &mut Readings,
+    ) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// Sends a setpoint or a valve mode to an instrument whose replies do not arrive: one request
+    /// that writes, going by what was last known. Whatever comes back is ignored.
+    async fn write_blind(&mut self, _command: &Command, _line: &mut Line<'_>) -> Result<(), Error> {
+        Err(Error::Unsupported("it cannot be written without an answer".into()))
+    }
 
     /// Makes one harmless exchange, marked [`Effect::Fence`], with a reply of another
     /// [`Request::kind`] than those still unanswered: [`Line::clearest`] picks among candidates.

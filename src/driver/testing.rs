@@ -147,6 +147,10 @@ impl Bench {
         self.play(script, async |driver, line, out| driver.write(&command, line, out).await).await
     }
 
+    pub async fn confirm(&mut self, command: Command, script: &str) -> Result<Readings, Error> {
+        self.play(script, async |driver, line, out| driver.confirm(&command, line, out).await).await
+    }
+
     pub async fn archive(
         &mut self,
         kind: &str,

@@ -108,6 +108,10 @@ fn device(found: &Found, unit_id: usize) -> String {
     if found.is_generic() {
         return text + EXAMPLE_TAG;
     }
+    if let Some(serial_number) = found.serial_number.as_deref().filter(|it| !it.is_empty()) {
+        text += "# Any other instrument at this address is neither shown nor written to.\n";
+        text += &format!("expect = {{ serial_number = {} }}\n", toml::Value::from(serial_number));
+    }
     if found.lacks_range {
         text += "# It does not tell its range. For a flow in units, copy that from its plate:\n";
         text += "# full_scale = \"20 Nl/min\"\n";

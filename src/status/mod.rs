@@ -1,8 +1,10 @@
 //! What the gateway knows about itself, for the dashboard, the metrics and the watchdog.
 
+mod audit;
 mod broker;
 mod bus;
 mod clients;
+mod journal;
 mod writes;
 
 use std::sync::Arc;
@@ -10,9 +12,11 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
+pub use audit::AuditLine;
 pub use broker::BrokerStatus;
 pub use bus::{BusFigures, BusStatus, Describe, Direction, Frame, Outcome, RESPONSE_BOUNDS};
 pub use clients::{Client, Clients, Presence};
+pub use journal::Journal;
 pub use writes::{WriteLog, WriteRecord};
 
 #[derive(Default)]

@@ -29,6 +29,23 @@ impl Command {
             Self::Tag(tag, _) => *tag,
         }
     }
+
+    /// The tag that shows its effect.
+    pub fn shown_by(&self) -> TagId {
+        match self {
+            Self::ResetTotal => Standard::Total.into(),
+            _ => self.tag(),
+        }
+    }
+
+    /// Whether it means no flow, to whichever instrument gets it.
+    pub fn shuts(&self) -> bool {
+        match self {
+            Self::Setpoint(setpoint) => setpoint.absolute == Some(0.0),
+            Self::ValveMode(mode) => *mode == ValveMode::Closed,
+            Self::ResetTotal | Self::Tag(..) => false,
+        }
+    }
 }
 
 /// Why a write was not carried out, or is not known to have been.

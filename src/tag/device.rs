@@ -4,11 +4,14 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use parking_lot::RwLock;
+use tokio::sync::Notify;
+use tokio::sync::futures::Notified;
 use tokio::time::Instant;
 
 use super::table::Observers;
 use super::{
-    Measures, Quantity, Readings, Reason, Standard, TagId, Tags, Type, Unit, Update, Value, View,
+    Deviation, Identity, Measures, Quantity, Readings, Reason, Standard, TagId, Tags, Type, Unit,
+    Update, Value, View,
 };
 
 /// What the config says about a device, as far as the table and the outlets need it.
@@ -23,6 +26,8 @@ pub struct DeviceSpec {
     pub total_unit: Option<Unit>,
     /// The range to use when the instrument cannot tell its own.
     pub full_scale: Option<Quantity>,
+    pub expect: Option<Identity>,
+    pub deviation: Option<Deviation>,
 }
 
 impl DeviceSpec {
@@ -37,6 +42,8 @@ impl DeviceSpec {
             flow_unit: None,
             total_unit: None,
             full_scale: None,
+            expect: None,
+            deviation: None,
         }
     }
 }
@@ -93,11 +100,24 @@ pub(super) struct Slot {
 pub(super) struct State {
     pub slots: Vec<Slot>,
     pub link: Link,
+    /// Why it is not online.
+    pub link_problem: Option<String>,
+    /// Since when the instrument has been silent or under identification.
+    pub unsure_since: Option<Instant>,
     pub measures: Measures,
+    pub setpoint_range: Option<(f64, f64)>,
+    pub setpoint_step: f64,
+    /// Counts the changes of the identity tags.
+    pub identity_changes: u64,
+    pub mismatch: Option<String>,
+    pub deviating_since: Option<Instant>,
+    pub deviates: bool,
     pub last_reply: Option<Moment>,
     pub flow_samples: u16,
     pub connections: u64,
-    pub failsafe: bool,
+    /// While its alarm shows: why.
+    pub failsafe: Option<Arc<str>>,
+    pub failsafe_warnings: Vec<String>,
     pub last_write: u8,
     /// When the next value goes stale without observers having been told.
     next_expiry: Option<Instant>,
@@ -107,6 +127,7 @@ pub struct Device {
     pub spec: DeviceSpec,
     state: RwLock<State>,
     observers: Arc<Observers>,
+    changes: Notify,
 }
 
 impl Device {
@@ -115,21 +136,35 @@ impl Device {
         let state = State {
             slots: spec.tags.iter().map(|tag| unread(tag.offered)).collect(),
             link: Link::NoReadingYet,
+            link_problem: None,
+            unsure_since: Some(Instant::now()),
             measures: Measures::Flow,
+            setpoint_range: None,
+            setpoint_step: 0.0,
+            identity_changes: 0,
+            mismatch: None,
+            deviating_since: None,
+            deviates: false,
             last_reply: None,
             flow_samples: 0,
             connections: 0,
-            failsafe: false,
+            failsafe: None,
+            failsafe_warnings: Vec::new(),
             last_write: 0,
             next_expiry: None,
         };
-        Arc::new(Self { spec, state: RwLock::new(state), observers })
+        Arc::new(Self { spec, state: RwLock::new(state), observers, changes: Notify::new() })
     }
 
     /// One consistent snapshot. It holds a lock: keep it short, take one at a time, and never
     /// keep it across an `await`.
     pub fn view(&self) -> View<'_> {
-        View::new(&self.spec, self.state.read(), Instant::now())
+        View::locked(&self.spec, self.state.read())
+    }
+
+    /// Ends with the first change after this call.
+    pub fn changed(&self) -> Notified<'_> {
+        self.changes.notified()
     }
 
     /// Stores what a reply said. `lifetime` gives how long each tag's value stays good.
@@ -160,7 +195,10 @@ impl Device {
         self.change(|state| {
             state.slots.fill(Slot::absent());
             (state.link, state.measures) = (Link::Online, Measures::Flow);
+            (state.setpoint_range, state.setpoint_step) = (None, 0.0);
+            (state.link_problem, state.unsure_since) = (None, None);
             state.connections += 1;
+            state.identity_changes += 1;
             for (readings, at) in replies {
                 state.last_reply = Some(at);
                 state.apply(readings, at, &lifetime);
@@ -169,14 +207,20 @@ impl Device {
     }
 
     pub fn set_link(self: &Arc<Self>, link: Link) {
+        self.set_link_because(link, None);
+    }
+
+    pub fn set_link_because(self: &Arc<Self>, link: Link, problem: Option<&str>) {
         if self.state.read().link == link {
             return;
         }
         self.change(|state| {
-            state.link = link;
+            (state.link, state.link_problem) = (link, problem.map(super::printable));
             if link == Link::Online {
                 state.connections += 1;
+                state.unsure_since = None;
             } else {
+                state.unsure_since.get_or_insert_with(Instant::now);
                 // Another instrument may answer next: nothing of this one's may turn good again.
                 for slot in &mut state.slots {
                     slot.fault = Some(Reason::NO_READING_YET);
@@ -185,9 +229,24 @@ impl Device {
         });
     }
 
-    pub fn set_failsafe(self: &Arc<Self>, active: bool) {
-        if self.state.read().failsafe != active {
-            self.change(|state| state.failsafe = active);
+    /// Says whether the readings keep up with the instrument. They do not from a silence until the
+    /// flow is read again, nor during an identification.
+    pub fn set_sure(&self, is_sure: bool) {
+        let since = &mut self.state.write().unsure_since;
+        *since = (!is_sure).then(|| since.unwrap_or_else(Instant::now));
+    }
+
+    /// Shows the `failsafe` alarm for as long as there is a `cause`.
+    pub fn set_failsafe(self: &Arc<Self>, cause: Option<Arc<str>>) {
+        if self.state.read().failsafe != cause {
+            self.change(|state| state.failsafe = cause);
+        }
+    }
+
+    /// Why the failsafe cannot do all that its config says.
+    pub fn set_failsafe_warnings(self: &Arc<Self>, warnings: Vec<String>) {
+        if self.state.read().failsafe_warnings != warnings {
+            self.change(|state| state.failsafe_warnings = warnings);
         }
     }
 
@@ -211,8 +270,23 @@ impl Device {
         }
     }
 
+    /// What follows from a change is worked out under the same lock, so no reader comes between.
     fn change(self: &Arc<Self>, change: impl FnOnce(&mut State)) {
-        change(&mut self.state.write());
+        let mut state = self.state.write();
+        let identity_changes = state.identity_changes;
+        change(&mut state);
+        if let Some(expected) = &self.spec.expect
+            && state.identity_changes != identity_changes
+        {
+            let identity = Identity::of(&View::of(&self.spec, &state));
+            state.mismatch = identity.mismatch(expected);
+        }
+        if let Some(deviation) = &self.spec.deviation {
+            let is_exceeded = deviation.is_exceeded(&View::of(&self.spec, &state));
+            state.follow_deviation(is_exceeded, deviation.after);
+        }
+        drop(state);
+        self.changes.notify_waiters();
         self.observers.notify(self);
     }
 }
@@ -231,6 +305,8 @@ impl State {
         lifetime: &dyn Fn(TagId) -> Option<Duration>,
     ) {
         self.measures = readings.measures.unwrap_or(self.measures);
+        self.setpoint_range = readings.setpoint_range.or(self.setpoint_range);
+        self.setpoint_step = readings.setpoint_step.unwrap_or(self.setpoint_step);
         if [Standard::Flow, Standard::FlowPercent].iter().any(|tag| readings.value(*tag).is_some())
         {
             self.flow_samples = self.flow_samples.wrapping_add(1);
@@ -240,6 +316,12 @@ impl State {
             slot.absent = false;
             match update {
                 Update::Value(value, unit) if value.is_finite() => {
+                    let is_new = |old: &Sample| (&old.value, &old.unit) != (&value, &unit);
+                    if tag.standard().is_some_and(Standard::is_identity)
+                        && slot.sample.as_ref().is_none_or(is_new)
+                    {
+                        self.identity_changes += 1;
+                    }
                     let fresh_until = lifetime(tag).map(|lifetime| at.instant + lifetime);
                     slot.sample = Some(Sample { value, unit, at, fresh_until });
                     slot.fault = None;
@@ -250,6 +332,16 @@ impl State {
             }
         }
         self.next_expiry = self.expiry_after(at.instant).into_iter().chain(self.next_expiry).min();
+    }
+
+    /// An outage starts the time anew. A value that is bad for a moment does not.
+    fn follow_deviation(&mut self, is_exceeded: Option<bool>, after: Duration) {
+        let now = Instant::now();
+        if is_exceeded == Some(true) {
+            self.deviates = now - *self.deviating_since.get_or_insert(now) >= after;
+        } else if is_exceeded.is_some() || self.link != Link::Online || self.mismatch.is_some() {
+            (self.deviating_since, self.deviates) = (None, false);
+        }
     }
 
     fn expiries(&self) -> impl Iterator<Item = Instant> {

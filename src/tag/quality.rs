@@ -25,6 +25,8 @@ impl Reason {
     pub const NO_RANGE: Self = Self("no_range");
     /// The instrument sent something that its manual does not explain.
     pub const NOT_UNDERSTOOD: Self = Self("not_understood");
+    /// The instrument is not the one that the config expects.
+    pub const WRONG_INSTRUMENT: Self = Self("wrong_instrument");
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

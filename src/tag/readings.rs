@@ -20,6 +20,8 @@ pub struct Readings {
     /// Set during identification where the range does not start at zero: the least and the
     /// greatest setpoint, in the unit that the driver takes an absolute setpoint in.
     pub setpoint_range: Option<(f64, f64)>,
+    /// Set during identification where the reported setpoint moves in coarse steps: one step.
+    pub setpoint_step: Option<f64>,
     /// The instrument was restarted, reconfigured or swapped: identify it anew.
     pub identify_again: bool,
     /// The driver's list of polls has changed.

@@ -83,6 +83,12 @@ impl Standard {
         }
     }
 
+    /// Whether it says what the instrument is, and not what it measures or does.
+    pub fn is_identity(self) -> bool {
+        use Standard::*;
+        matches!(self, FullScale | Fluid | Model | SerialNumber | Firmware)
+    }
+
     fn define(self) -> TagDef {
         use {Rate::*, Type::*};
         let (read, both, write) = (Access::READ, Access::READ_WRITE, Access::WRITE);
@@ -196,6 +202,11 @@ impl Alarms {
     pub fn from_masks(status: u64, masks: &[(u64, Self)]) -> Self {
         let raised = masks.iter().filter(|(mask, _)| status & mask != 0);
         raised.fold(Self::NONE, |all, (_, alarm)| all | *alarm)
+    }
+
+    /// Each alarm, with its name.
+    pub fn all() -> impl Iterator<Item = (Self, &'static str)> {
+        (0..).map(|bit| Self(1 << bit)).zip(Self::NAMES).take(Self::NAMES.len())
     }
 
     /// Whether any of `other` is raised.

@@ -3,6 +3,7 @@
 //! All of that happens on reading, from the raw samples, so that no snapshot can pair a new range
 //! with a flow computed from the old one.
 
+use std::ops::Deref;
 use std::time::{Duration, SystemTime};
 
 use parking_lot::RwLockReadGuard;
@@ -10,8 +11,8 @@ use tokio::time::Instant;
 
 use super::device::State;
 use super::{
-    Alarms, DeviceSpec, Link, Measures, Quality, Quantity, Reason, Standard, Tag, TagId, Unit,
-    Value,
+    Alarms, DeviceSpec, Failure, Link, Measures, Quality, Quantity, Reason, Standard, Tag, TagId,
+    Unit, Value, WriteError,
 };
 
 #[derive(Debug, Clone, PartialEq)]
@@ -85,31 +86,84 @@ pub enum Condition {
     /// The instrument answers, but its flow is bad.
     Failure,
     PortClosed,
+    /// Another instrument answers than the config expects.
+    WrongInstrument,
 }
 
 impl Condition {
     pub fn is_online(self) -> bool {
-        matches!(self, Self::Good | Self::Uncertain | Self::Failure)
+        matches!(self, Self::Good | Self::Uncertain | Self::Failure | Self::WrongInstrument)
     }
 }
 
 pub struct View<'a> {
     spec: &'a DeviceSpec,
-    state: RwLockReadGuard<'a, State>,
+    state: Source<'a>,
     now: Instant,
 }
 
+enum Source<'a> {
+    Locked(RwLockReadGuard<'a, State>),
+    Borrowed(&'a State),
+}
+
+impl Deref for Source<'_> {
+    type Target = State;
+
+    fn deref(&self) -> &State {
+        match self {
+            Self::Locked(state) => state,
+            Self::Borrowed(state) => state,
+        }
+    }
+}
+
 impl<'a> View<'a> {
-    pub(super) fn new(
-        spec: &'a DeviceSpec,
-        state: RwLockReadGuard<'a, State>,
-        now: Instant,
-    ) -> Self {
-        Self { spec, state, now }
+    pub(super) fn locked(spec: &'a DeviceSpec, state: RwLockReadGuard<'a, State>) -> Self {
+        Self { spec, state: Source::Locked(state), now: Instant::now() }
+    }
+
+    pub(super) fn of(spec: &'a DeviceSpec, state: &'a State) -> Self {
+        Self { spec, state: Source::Borrowed(state), now: Instant::now() }
     }
 
     pub fn link(&self) -> Link {
         self.state.link
+    }
+
+    /// Why the instrument is not online.
+    pub fn link_problem(&self) -> Option<&str> {
+        self.state.link_problem.as_deref()
+    }
+
+    /// Since when the instrument has been silent or under identification.
+    pub fn unsure_since(&self) -> Option<Instant> {
+        self.state.unsure_since
+    }
+
+    /// How the instrument that answered last differs from the one that the config expects.
+    pub fn mismatch(&self) -> Option<&str> {
+        self.state.mismatch.as_deref()
+    }
+
+    /// Nothing may be written to another instrument than the config expects.
+    pub fn require_expected(&self) -> Result<(), WriteError> {
+        let refusal = |mismatch| Failure::Rejected.because(format!("wrong instrument: {mismatch}"));
+        self.mismatch().map(refusal).map_or(Ok(()), Err)
+    }
+
+    /// Moves on whenever the instrument's identity may have changed.
+    pub fn identity_changes(&self) -> u64 {
+        self.state.identity_changes
+    }
+
+    /// Why the `failsafe` alarm shows, if it does.
+    pub fn failsafe(&self) -> Option<&str> {
+        self.state.failsafe.as_deref()
+    }
+
+    pub fn failsafe_warnings(&self) -> &[String] {
+        &self.state.failsafe_warnings
     }
 
     /// How often the instrument has come online or restarted. While this is 0, nobody knows which
@@ -150,6 +204,7 @@ impl<'a> View<'a> {
             Link::NoReadingYet => Condition::NoReadingYet,
             Link::NoAnswer => Condition::NoAnswer,
             Link::PortClosed => Condition::PortClosed,
+            Link::Online if self.mismatch().is_some() => Condition::WrongInstrument,
             Link::Online => match self.main_quality() {
                 Quality::Good => Condition::Good,
                 Quality::Uncertain(_) => Condition::Uncertain,
@@ -196,10 +251,37 @@ impl<'a> View<'a> {
             .filter_map(|tag| Some((tag, self.name_of(tag), self.reading(tag.id)?)))
     }
 
-    /// The range in the driver's own unit, while it is good.
+    /// A tag in the driver's own spelling and unit.
+    pub fn as_reported(&self, tag: Standard) -> Option<Reading> {
+        self.raw(tag.into())
+    }
+
+    /// A tag's last value as the driver reported it, however old or bad.
+    pub fn last_reported(&self, tag: Standard) -> Option<(&Value, Option<Unit>)> {
+        let sample = self.state.slots.get(tag as usize)?.sample.as_ref()?;
+        Some((&sample.value, sample.unit.clone()))
+    }
+
+    /// When a tag, in either spelling, was last read.
+    pub fn read_at(&self, tag: Standard) -> Option<Instant> {
+        let at = |tag| Some(self.state.slots.get(tag as usize)?.sample.as_ref()?.at.instant);
+        at(tag).max(tag.twin().and_then(at))
+    }
+
+    /// The least and the greatest setpoint in the driver's unit, where the least is not zero.
+    pub fn setpoint_range(&self) -> Option<(f64, f64)> {
+        self.state.setpoint_range
+    }
+
+    pub(super) fn setpoint_step(&self) -> f64 {
+        self.state.setpoint_step
+    }
+
+    /// The range in the driver's own unit, while it is good. Offline, it is the last one known.
     pub fn native_range(&self) -> Option<Quantity> {
         let range = self.range()?;
-        let value = range.number().filter(|value| *value > 0.0)?;
+        let value = if self.link() == Link::Online { range.value() } else { range.held.as_ref() };
+        let value = value?.as_f64().filter(|value| *value > 0.0)?;
         Some(Quantity { value, unit: range.unit.unwrap_or_else(|| Unit::named("")) })
     }
 
@@ -219,9 +301,12 @@ impl<'a> View<'a> {
         if !def.access.read || def.access.secret || (slot.absent && tag.standard().is_some()) {
             return None;
         }
-        let sample = slot.sample.as_ref();
+        let is_hidden =
+            self.mismatch().is_some() && !tag.standard().is_some_and(Standard::is_identity);
+        let sample = slot.sample.as_ref().filter(|_| !is_hidden);
         let stale = sample.and_then(|s| s.fresh_until).is_some_and(|until| self.now >= until);
         let fault = if slot.absent { Some(Reason::UNSUPPORTED) } else { slot.fault };
+        let fault = is_hidden.then_some(Reason::WRONG_INSTRUMENT).or(fault);
         let fault = self.link_fault().or(fault).or(match sample {
             None => Some(Reason::NO_READING_YET),
             Some(_) => stale.then_some(Reason::STALE),
@@ -294,13 +379,19 @@ impl<'a> View<'a> {
 
     fn alarms_in(&self, reported: Option<&Value>) -> Alarms {
         let reported = Alarms(reported.and_then(Value::as_int).unwrap_or(0) as u16);
-        if self.state.failsafe { reported | Alarms::FAILSAFE } else { reported }
+        let own = [
+            (self.failsafe().is_some(), Alarms::FAILSAFE),
+            (self.state.deviates, Alarms::DEVIATION),
+        ];
+        own.into_iter()
+            .fold(reported, |all, (is_raised, alarm)| if is_raised { all | alarm } else { all })
     }
 
     fn alarms_reading(&self) -> Option<Reading> {
         let has_failsafe = self.spec.tags.get(Standard::Keepalive).is_some_and(|tag| tag.writable);
+        let has_own = has_failsafe || self.spec.deviation.is_some();
         let reading = self.raw(Standard::Alarms.into());
-        let reading = reading.or_else(|| has_failsafe.then(|| self.given(Value::Int(0), None)))?;
+        let reading = reading.or_else(|| has_own.then(|| self.given(Value::Int(0), None)))?;
         let held = reading.held.as_ref().map(|held| self.alarms_in(Some(held)).into());
         Some(Reading { held, ..reading })
     }
@@ -321,7 +412,7 @@ impl<'a> View<'a> {
     }
 
     /// The flow's quality. A device without a flow is as good as its best tag.
-    fn main_quality(&self) -> Quality {
+    pub fn main_quality(&self) -> Quality {
         if let Some(flow) = self.reading(Standard::Flow) {
             return flow.quality;
         }

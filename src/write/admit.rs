@@ -2,8 +2,8 @@
 
 use super::Rules;
 use crate::tag::{
-    Command, Device, Failure, Link, Quantity, Setpoint, Standard, Tag, TagId, Unit, Value,
-    ValveMode, View, WriteError,
+    Command, Device, Failure, Link, Scale, Setpoint, Standard, Tag, TagId, Value, ValveMode, View,
+    WriteError,
 };
 
 /// How far, in percent, rounding to 32 bits can carry a setpoint past its limit.
@@ -18,51 +18,6 @@ pub struct Admitted {
     pub items: Vec<(Value, Option<Command>)>,
     /// What a setpoint was converted by. It must still hold when the setpoint is sent.
     pub scale: Option<Scale>,
-}
-
-#[derive(Debug, PartialEq)]
-pub struct Scale {
-    range: Option<Quantity>,
-    client_unit: Option<Unit>,
-    native_unit: Option<Unit>,
-}
-
-impl Scale {
-    pub fn of(view: &View<'_>) -> Self {
-        let native_unit = view.native_setpoint_unit();
-        let client_unit = view.flow_unit().or_else(|| native_unit.clone());
-        Self { range: view.native_range(), client_unit, native_unit }
-    }
-
-    /// The range in the unit that the driver takes setpoints in.
-    fn span(&self) -> Option<f64> {
-        let range = self.range.as_ref()?;
-        let factor = self.native_unit.as_ref().map_or(Some(1.0), |unit| range.unit.factor_to(unit));
-        Some(range.value * factor?)
-    }
-
-    pub fn percent(&self, percent: f64) -> Setpoint {
-        Setpoint {
-            percent: Some(percent),
-            absolute: self.span().map(|span| span * percent / 100.0),
-        }
-    }
-
-    fn absolute(&self, value: f64) -> Result<Setpoint, WriteError> {
-        let factor = match (&self.client_unit, &self.native_unit) {
-            (Some(client), _) if client.is_percent() => return Ok(self.percent(value)),
-            (Some(client), Some(native)) => client.factor_to(native),
-            (Some(_), None) => None,
-            (None, _) => Some(1.0),
-        };
-        let unreachable =
-            || Failure::Rejected.because("the instrument's unit cannot be converted to the flow's");
-        let absolute = value * factor.ok_or_else(unreachable)?;
-        Ok(Setpoint {
-            percent: self.span().map(|span| absolute / span * 100.0),
-            absolute: Some(absolute),
-        })
-    }
 }
 
 /// Validates the whole write: if any part is refused, none is carried out.
@@ -130,7 +85,7 @@ fn permitted<'a>(
 
 fn require_online(view: &View<'_>) -> Result<(), WriteError> {
     Err(Failure::Offline.because(match view.link() {
-        Link::Online => return Ok(()),
+        Link::Online => return view.require_expected(),
         Link::NoReadingYet => "the instrument has not answered yet",
         Link::NoAnswer => "the instrument does not answer",
         Link::PortClosed => "the port is closed",
@@ -157,6 +112,10 @@ fn setpoint(
         require_online(view)?;
         scale.absolute(number)?
     };
+    if let Some(ends) = scale.ends() {
+        require_online(view)?;
+        return within_ends(scale, rules, wanted, ends);
+    }
     let Some(percent) = wanted.percent else {
         let limited = rules.min_setpoint_percent.or(rules.max_setpoint_percent).is_some();
         if limited || view.reading(Standard::FullScale).is_some() {
@@ -178,4 +137,33 @@ fn setpoint(
     // Adding zero turns −0 into 0: to some instruments the sign has a meaning.
     let within = percent.clamp(min, max) + 0.0;
     Ok(if within.to_bits() == percent.to_bits() { wanted } else { scale.percent(within) })
+}
+
+/// For a range that does not start at zero.
+fn within_ends(
+    scale: &Scale,
+    rules: &Rules,
+    wanted: Setpoint,
+    (low, high): (f64, f64),
+) -> Result<Setpoint, WriteError> {
+    let unknown = || Failure::Rejected.because("the range is not known");
+    let at = |percent| scale.percent(percent).absolute.ok_or_else(unknown);
+    let (mut min, mut max) = (low, high);
+    for (percent, is_upper) in
+        [(rules.min_setpoint_percent, false), (rules.max_setpoint_percent, true)]
+    {
+        // A vacuum range can run downwards.
+        match percent.map(at).transpose()? {
+            Some(limit) if is_upper == (at(100.0)? > at(0.0)?) => max = max.min(limit),
+            Some(limit) => min = min.max(limit),
+            None => {}
+        }
+    }
+    let (value, slack) = (wanted.absolute.ok_or_else(unknown)?, (high - low) * ROUNDING / 100.0);
+    if (min - slack..=max + slack).contains(&value) {
+        return Ok(scale.native(value.max(min).min(max) + 0.0));
+    }
+    let [min, max, value] = [min, max, value].map(|value| scale.describe(value));
+    Err(Failure::OutOfRange
+        .because(format!("the setpoint must be from {min} to {max}, not {value}")))
 }

@@ -6,20 +6,17 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use futures_util::future::Either;
-use parking_lot::Mutex;
-use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout, timeout_at};
-use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::Rules;
-use super::admit::{Scale, admit};
-use super::audit::Entry;
-use super::failsafe::{self, Watch};
+use super::admit::admit;
 use super::pulse::Pulse;
-use crate::bus::{Handle, Job, Priority};
+use super::record::Record;
+use crate::bus::{Handle, Job, ReadBack};
+use crate::failsafe::Guard;
 use crate::input::did_you_mean;
-use crate::status::Status;
-use crate::tag::{Command, Device, Failure, TagId, Value, WriteError};
+use crate::status::{AuditLine, Status};
+use crate::tag::{Command, Device, Failure, Scale, TagId, Value, WriteError};
 
 /// How long past its expiry a write that is on the line is waited for. Only a hung bus takes this.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -30,62 +27,24 @@ pub struct Route {
     pub device: Arc<Device>,
     pub bus: Handle,
     pub rules: Rules,
-}
-
-pub(super) struct Target {
-    pub route: Route,
-    /// Outlives a reload, so that the failsafe's timer keeps counting.
-    pub watch: Arc<Watch>,
-    pub status: Arc<Status>,
+    pub failsafe: Option<Guard>,
 }
 
 pub struct Gate {
-    targets: ArcSwap<HashMap<String, Arc<Target>>>,
-    failsafes: Mutex<Option<DropGuard>>,
+    routes: ArcSwap<HashMap<String, Arc<Route>>>,
     pulse: Pulse,
     status: Arc<Status>,
 }
 
 impl Gate {
     pub fn new(status: Arc<Status>) -> Self {
-        Self {
-            targets: ArcSwap::default(),
-            failsafes: Mutex::default(),
-            pulse: Pulse::default(),
-            status,
-        }
+        Self { routes: ArcSwap::default(), pulse: Pulse::default(), status }
     }
 
-    /// Replaces the devices, and runs their failsafes on the current runtime.
+    /// Replaces the devices.
     pub fn set_routes(&self, routes: Vec<Route>) {
-        let (old, stop) = (self.targets.load(), CancellationToken::new());
-        let target = |route: Route| {
-            let name = route.device.spec.name.clone();
-            let counting = old
-                .get(&name)
-                .filter(|old| old.route.rules.failsafe.is_some() && route.rules.failsafe.is_some());
-            let watch = counting.map_or_else(|| Arc::new(Watch::new()), |old| old.watch.clone());
-            // What was confirmed was another safe value, or perhaps on another instrument.
-            if counting.is_some_and(|old| {
-                !Arc::ptr_eq(&old.route.device, &route.device)
-                    || old.route.rules.failsafe != route.rules.failsafe
-            }) {
-                watch.doubt();
-            }
-            route.device.set_failsafe(watch.is_tripped());
-            (name, Arc::new(Target { route, watch, status: self.status.clone() }))
-        };
-        let targets: HashMap<_, _> = routes.into_iter().map(target).collect();
-        *self.failsafes.lock() = Some(stop.clone().drop_guard());
-        for target in targets.values() {
-            if let Some(settings) = target.route.rules.failsafe.clone() {
-                tokio::spawn(
-                    stop.clone()
-                        .run_until_cancelled_owned(failsafe::guard(target.clone(), settings)),
-                );
-            }
-        }
-        self.targets.store(Arc::new(targets));
+        let named = |route: Route| (route.device.spec.name.clone(), Arc::new(route));
+        self.routes.store(Arc::new(routes.into_iter().map(named).collect()));
     }
 
     /// While this runs, writes that may have waited out a pause of the process expire.
@@ -94,7 +53,7 @@ impl Gate {
     }
 
     pub fn route(&self, device: &str) -> Option<Route> {
-        self.targets.load().get(device).map(|target| target.route.clone())
+        self.routes.load().get(device).map(|route| Route::clone(route))
     }
 
     /// Writes tags of one device: validated whole, then carried out in the order given.
@@ -108,49 +67,57 @@ impl Gate {
         device: &Arc<Device>,
         writes: &[(TagId, Value)],
     ) -> impl Future<Output = Result<Vec<Value>, WriteError>> + Send + use<> {
-        let entries: Vec<_> =
-            writes.iter().map(|(tag, value)| Entry::new(who, device, *tag, value)).collect();
-        let target = self.targets.load().get(&device.spec.name).cloned();
-        let admitted = target
-            .filter(|target| Arc::ptr_eq(&target.route.device, device))
-            .ok_or_else(|| Failure::Offline.because("the device is being reconfigured"))
-            .and_then(|target| {
-                if self.pulse.follows_pause(target.route.rules.timeout) {
+        self.write_then(who, device, writes, ReadBack::IfFree)
+    }
+
+    /// As [`Gate::write`], with a choice of how hard to try that the table shows the new values
+    /// by the time the outcome is known.
+    pub fn write_then(
+        &self,
+        who: &str,
+        device: &Arc<Device>,
+        writes: &[(TagId, Value)],
+        read_back: ReadBack,
+    ) -> impl Future<Output = Result<Vec<Value>, WriteError>> + Send + use<> {
+        let lines: Vec<_> =
+            writes.iter().map(|(tag, value)| AuditLine::new(who, device, *tag, value)).collect();
+        let route = self.routes.load().get(&device.spec.name).cloned();
+        let failsafe = route.as_ref().and_then(|route| route.failsafe.clone());
+        let admitted = route
+            .filter(|route| Arc::ptr_eq(&route.device, device))
+            .ok_or_else(reconfigured)
+            .and_then(|route| {
+                if self.pulse.follows_pause(route.rules.timeout) {
                     return Err(
                         Failure::Expired.because("the gateway was paused, so it may be late")
                     );
                 }
-                Ok((admit(device, &target.route.rules, writes)?, target))
+                Ok((admit(device, &route.rules, writes)?, route))
             });
-        let (admitted, target) = match admitted {
+        let (admitted, route) = match admitted {
             Ok(admitted) => admitted,
             Err(error) => {
+                // A write that aged in a socket says nothing of its client now.
+                if let (Some(failsafe), Failure::Offline) = (failsafe, error.failure) {
+                    failsafe.client_wrote(&[], Some((None, error.failure)));
+                }
                 device.set_last_write(error.failure.code());
-                entries.into_iter().for_each(|entry| entry.record(&self.status, Some(&error)));
+                lines.into_iter().for_each(|line| line.record(&self.status, Some(&error)));
                 return Either::Left(std::future::ready(Err(error)));
             }
         };
         let (values, commands): (Vec<_>, Vec<_>) = admitted.items.into_iter().unzip();
-        let needs_line: Vec<_> = commands.iter().map(Option::is_some).collect();
-        let report = {
-            let target = target.clone();
-            move |accepted: usize, result: &Result<(), WriteError>| {
-                target.conclude(entries.into_iter().zip(needs_line), accepted, result);
-            }
+        let tags = commands.iter().map(|command| command.as_ref().map(Command::tag));
+        let record = Record {
+            route: route.clone(),
+            status: self.status.clone(),
+            lines: lines.into_iter().zip(tags).collect(),
         };
         let commands: Vec<_> = commands.into_iter().flatten().collect();
         if commands.is_empty() {
-            report(0, &Ok(()));
-            return Either::Left(std::future::ready(Ok(values)));
+            return Either::Left(std::future::ready(record.conclude(0, Ok(())).map(|()| values)));
         }
-        let (device, scale) = (device.clone(), admitted.scale);
-        let check = move || match &scale {
-            Some(scale) if *scale != Scale::of(&device.view()) => Err(Failure::Rejected
-                .because("the instrument's range or unit changed while the write waited")),
-            _ => Ok(()),
-        };
-        let priority = Priority::Client { queue_limit: target.route.rules.queue_limit };
-        let outcome = target.dispatch(commands, priority, check, report);
+        let outcome = dispatch(route, commands, admitted.scale, record, read_back);
         Either::Right(async move { outcome.await.map(|()| values) })
     }
 
@@ -201,65 +168,45 @@ impl Gate {
             device.set_last_write(error.failure.code());
         }
         let name = device.map_or_else(|name| name, |device| &device.spec.name);
-        Entry::unread(who, name, tag).record(&self.status, Some(error));
+        AuditLine::unread(who, name, tag).record(&self.status, Some(error));
     }
 }
 
-impl Target {
-    /// Queues commands at once. The future gives their outcome, after `report` has run.
-    pub fn dispatch<C, R>(
-        &self,
-        commands: Vec<Command>,
-        priority: Priority,
-        check: C,
-        report: R,
-    ) -> impl Future<Output = Result<(), WriteError>> + Send + use<C, R>
-    where
-        C: Fn() -> Result<(), WriteError> + Send + 'static,
-        R: FnOnce(usize, &Result<(), WriteError>) + Send + 'static,
-    {
-        let Route { device, bus, rules } = self.route.clone();
-        let deadline = Instant::now() + rules.timeout;
-        let (reply, mut outcome) = oneshot::channel();
-        let report = Box::new(move |accepted, result| {
-            report(accepted, &result);
-            let _ = reply.send(result);
-        });
-        bus.submit(Job::new(device, commands, deadline, Box::new(check), report), priority);
-        async move {
-            let outcome = match timeout_at(deadline, &mut outcome).await {
-                Ok(outcome) => outcome.ok(),
-                Err(_) => {
-                    // The bus may be in a long exchange: the client need not wait for that.
-                    bus.expire();
-                    timeout(PATIENCE, outcome).await.ok().and_then(Result::ok)
-                }
-            };
-            outcome.unwrap_or_else(|| Err(Failure::Unconfirmed.because("the line hangs")))
-        }
-    }
+fn reconfigured() -> WriteError {
+    Failure::Offline.because("the device is being reconfigured")
+}
 
-    /// Books a client's write. Each entry comes with whether it needed the line.
-    fn conclude(
-        &self,
-        entries: impl Iterator<Item = (Entry, bool)>,
-        accepted: usize,
-        result: &Result<(), WriteError>,
-    ) {
-        let device = &self.route.device;
-        let error = result.as_ref().err();
-        if accepted > 0 {
-            self.watch.accepted(device);
-        } else if error.is_none() {
-            self.watch.kept_alive();
-        } else if error.is_some_and(|error| error.failure == Failure::Unconfirmed) {
-            self.watch.doubt();
-        }
-        device.set_last_write(error.map_or(0, |error| error.failure.code()));
-        let mut commands = 0;
-        for (entry, needs_line) in entries {
-            commands += usize::from(needs_line);
-            entry.record(&self.status, error.filter(|_| commands > accepted || accepted == 0));
-        }
+/// Queues commands at once. The future gives their outcome.
+fn dispatch(
+    route: Arc<Route>,
+    commands: Vec<Command>,
+    scale: Option<Scale>,
+    record: Record,
+    read_back: ReadBack,
+) -> impl Future<Output = Result<(), WriteError>> + Send + use<> {
+    let (deadline, checked) = (Instant::now() + route.rules.timeout, route.clone());
+    let check = move || match &scale {
+        _ if checked.failsafe.as_ref().is_some_and(Guard::is_leaving) => Err(reconfigured()),
+        Some(scale) if *scale != Scale::of(&checked.device.view()) => Err(Failure::Rejected
+            .because("the instrument's range or unit changed while the write waited")),
+        _ => Ok(()),
+    };
+    let (reply, mut outcome) = tokio::sync::oneshot::channel();
+    let report = move |accepted, result| drop(reply.send(record.conclude(accepted, result)));
+    let job = Job::new(route.device.clone(), commands, deadline, Box::new(check), Box::new(report));
+    let (job, shown) = job.with_read_back(read_back);
+    let bus = route.bus.clone();
+    bus.submit(job, route.rules.queue_limit);
+    async move {
+        let outcome = match timeout_at(deadline, &mut outcome).await {
+            Ok(outcome) => outcome.ok(),
+            Err(_) => {
+                // The bus may be in a long exchange: the client need not wait for that.
+                bus.expire();
+                timeout(PATIENCE, outcome).await.ok().and_then(Result::ok)
+            }
+        };
+        let _ = timeout_at(deadline, shown).await;
+        outcome.unwrap_or_else(|| Err(Failure::Unconfirmed.because("the line hangs")))
     }
 }

@@ -1,10 +1,9 @@
-//! The one gate for every write: permission, range, expiry, failsafe and the audit line.
+//! The one gate for every write: permission, range, expiry and the audit line.
 
 mod admit;
-mod audit;
-mod failsafe;
 mod gate;
 mod pulse;
+mod record;
 #[cfg(test)]
 mod tests;
 
@@ -12,7 +11,7 @@ use std::time::Duration;
 
 pub use gate::{Gate, Route};
 
-use crate::tag::ValveMode;
+pub use crate::bus::ReadBack;
 
 /// What the config says about writing to one device, beyond which tags are writable.
 #[derive(Debug, Clone, PartialEq)]
@@ -23,7 +22,6 @@ pub struct Rules {
     pub timeout: Duration,
     /// How many writes may wait for the device's line.
     pub queue_limit: usize,
-    pub failsafe: Option<Failsafe>,
 }
 
 impl Default for Rules {
@@ -33,15 +31,6 @@ impl Default for Rules {
             max_setpoint_percent: None,
             timeout: Duration::from_secs(1),
             queue_limit: 256,
-            failsafe: None,
         }
     }
-}
-
-/// What to write when clients have been silent for `after`.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Failsafe {
-    pub after: Duration,
-    pub setpoint_percent: Option<f64>,
-    pub valve_mode: Option<ValveMode>,
 }

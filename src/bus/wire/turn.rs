@@ -50,6 +50,10 @@ pub enum Terms<'a> {
     Write(Instant),
     /// Between its exchanges, the step gives way to writes that wait here.
     GiveWay(&'a Handle),
+    /// The step is one write, sent whatever is unanswered.
+    Blind,
+    /// The instrument is not the expected one, so it is only read.
+    ReadOnly,
     Whole,
 }
 
@@ -91,6 +95,11 @@ impl<'a, 'w> Turn<'a, 'w> {
         match (request.effect, self.terms) {
             (Effect::Write, Terms::Write(deadline)) if started < deadline => {
                 self.trail.wrote = true
+            }
+            (Effect::Write, Terms::Blind) if !self.trail.wrote => self.trail.wrote = true,
+            (_, Terms::Blind) => return Err(Error::Silent),
+            (Effect::Upkeep, Terms::ReadOnly) => {
+                return Err(Error::Refused("nothing is written to a wrong instrument".into()));
             }
             // Also in any step but a client's write, which must not change anything.
             (Effect::Write, _) => return Err(Error::Expired),
@@ -221,7 +230,8 @@ impl driver::Wire for Turn<'_, '_> {
         scan: Option<&mut Scan<'_>>,
     ) -> Result<(), Error> {
         let Some(scan) = scan else { return self.send(request).await.map(drop) };
-        if request.effect != Effect::Fence && self.unanswered.position(request.kind).is_some() {
+        let is_heeded = request.effect != Effect::Fence && !matches!(self.terms, Terms::Blind);
+        if is_heeded && self.unanswered.blocks(request) {
             return Err(Error::Ambiguous);
         }
         let started = self.send(request).await?;
@@ -230,9 +240,10 @@ impl driver::Wire for Turn<'_, '_> {
         let outcome = self.await_reply(request, scan).await.map_err(lost)?;
         self.wire.status.figures.lock().count(outcome, started.elapsed());
         if outcome == Outcome::Answered {
-            self.unanswered.answered(request.kind);
-            return Ok(());
+            let is_sure = self.unanswered.answered(request, Instant::now());
+            return if is_sure { Ok(()) } else { self.transact(request, Some(scan)).await };
         }
+        self.unanswered.missed();
         let changes = matches!(request.effect, Effect::Write | Effect::Upkeep);
         self.wire.port.check_after_silence(changes).map_err(lost)?;
         Err(match outcome {

@@ -26,7 +26,7 @@ impl ControlMode {
     }
 
     /// Testing, tuning or calibrating.
-    pub fn is_function_check(self) -> bool {
+    fn is_function_check(self) -> bool {
         matches!(self.0, 5 | 6 | 9)
     }
 

@@ -120,6 +120,7 @@ impl Instrument for Node {
             tags: tags.clone(),
             status: Status::default(),
             serial_number: None,
+            awaited: None,
             extras,
             profile,
         })
@@ -137,6 +138,7 @@ struct Propar {
     status: Status,
     /// Of the instrument that `status` and an owed lock belong to.
     serial_number: Option<Value>,
+    awaited: Option<write::Awaited>,
 }
 
 /// What the next driver cannot learn from the instrument.
@@ -254,6 +256,19 @@ impl Driver for Propar {
             Command::ResetTotal => self.reset_total(line).await,
             Command::Tag(tag, value) => self.write_extra(*tag, value, line, out).await,
         }
+    }
+
+    async fn confirm(
+        &mut self,
+        _command: &Command,
+        line: &mut Line<'_>,
+        out: &mut Readings,
+    ) -> Result<(), Error> {
+        self.check_shown(line, out).await
+    }
+
+    async fn write_blind(&mut self, command: &Command, line: &mut Line<'_>) -> Result<(), Error> {
+        self.write_unchecked(command, line).await
     }
 
     async fn resync(&mut self, line: &mut Line<'_>) -> Result<(), Error> {

@@ -64,11 +64,13 @@ fn wanted(tags: &Tags, extras: &[Extra], profile: &Profile) -> Vec<Step> {
         [if profile.gave(float) { float } else { counts }, CAPACITY, CAPACITY_UNIT, CAPACITY_ZERO]
     };
     // The capacity goes with each flow and setpoint: it changes with the gas and with the unit.
+    let function = Some(CONTROL_FUNCTION).filter(|function| profile.gave(*function));
+    let in_use = |setpoint: &[Parameter]| [setpoint, function.as_slice()].concat();
     let mut steps = vec![
         standard(range.is_some(), Flow, &quantity(F_MEASURE, MEASURE)),
         standard(shares, FlowPercent, &[MEASURE, CAPACITY]),
-        standard(controls && range.is_some(), Setpoint, &quantity(F_SETPOINT, SETPOINT)),
-        standard(controls && shares, SetpointPercent, &[SETPOINT, CAPACITY]),
+        standard(controls && range.is_some(), Setpoint, &in_use(&quantity(F_SETPOINT, SETPOINT))),
+        standard(controls && shares, SetpointPercent, &in_use(&[SETPOINT, CAPACITY])),
         standard(true, Alarms, &[ALARM_INFO]),
         standard(profile.has_range(), FullScale, &[CAPACITY, CAPACITY_UNIT, CAPACITY_ZERO]),
         standard(true, Fluid, &[FLUID_NAME]),

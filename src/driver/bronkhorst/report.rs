@@ -7,10 +7,13 @@ use super::resume::Resume;
 use super::survey::Profile;
 use crate::protocol::propar::Parameter;
 use crate::protocol::propar::parameter::*;
-use crate::tag::{Alarms, Measures, Readings, Reason, Standard, Unit, Value};
+use crate::tag::{Alarms, Measures, Readings, Reason, Standard, Unit, Value, ValveMode};
 
 /// The total stands still because the instrument's counter is switched off.
 const COUNTER_OFF: Reason = Reason("counter_off");
+
+/// The valve follows another channel's setpoint.
+const NOT_IN_USE: Reason = Reason("not_in_use");
 
 /// The bits of the alarm info.
 const ALARMS: &[(u64, Alarms)] = &[
@@ -65,7 +68,7 @@ impl Status {
     pub fn report(&mut self, values: &Values, out: &mut Readings) {
         self.note(values);
         let mut alarms = Alarms::from_masks(self.alarm_info.into(), ALARMS);
-        if self.diverted || self.mode.is_function_check() {
+        if self.diverted || self.mode.valve_mode() == ValveMode::Other {
             alarms |= Alarms::FUNCTION_CHECK;
         }
         if self.saturated {
@@ -104,6 +107,11 @@ pub fn standard(tag: Standard, values: &Values, profile: &Profile, out: &mut Rea
     // The capacity in the same chain vouches for the unit that the survey found.
     let capacity_unit = || profile.values.unit(CAPACITY_UNIT).or_else(|| Some(Unit::named("")));
     let (value, unit) = match tag {
+        Standard::Setpoint | Standard::SetpointPercent
+            if matches!(values.byte(CONTROL_FUNCTION), Some(1..=4)) =>
+        {
+            return out.bad(tag, NOT_IN_USE);
+        }
         Standard::FlowPercent => (share(MEASURE, FULL_COUNTS), None),
         Standard::SetpointPercent => (share(SETPOINT, FULL_COUNTS), None),
         Standard::ValvePercent => (share(VALVE_OUTPUT, FULL_VALVE), None),

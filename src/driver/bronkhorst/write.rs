@@ -10,7 +10,7 @@ use super::target::Target;
 use crate::driver::{Error, Line};
 use crate::protocol::propar::parameter::*;
 use crate::protocol::propar::{Datum, Parameter};
-use crate::tag::{Readings, Setpoint, Standard, TagId, Value, ValveMode};
+use crate::tag::{Command, Readings, Setpoint, Standard, TagId, Value, ValveMode};
 
 /// Alarm bits, the setting that makes them force a setpoint, and their name.
 const FORCING: [(u8, Parameter, &str); 2] =
@@ -18,6 +18,12 @@ const FORCING: [(u8, Parameter, &str); 2] =
 /// The bit of `COUNTER_RESET_ENABLE` that allows a reset over the line.
 const RESET_BY_BUS: u8 = 0x04;
 const RESET_COUNTER: u8 = 1;
+
+/// What the last write should read back as.
+pub enum Awaited {
+    Setpoint(Target),
+    Mode(ControlMode),
+}
 
 impl Propar {
     pub(super) async fn write_setpoint(
@@ -43,16 +49,8 @@ impl Propar {
         if !self.profile.repeats_setpoint() {
             return Ok(());
         }
-        match self
-            .read_back(target.parameter, line)
-            .await
-            .and_then(|kept| target.contradiction(kept))
-        {
-            Some(kept) => Err(refused(format!(
-                "the instrument acknowledged the setpoint, but reports {kept}"
-            ))),
-            None => Ok(()),
-        }
+        self.awaited = Some(Awaited::Setpoint(target));
+        self.read_back(line, &mut Readings::default()).await
     }
 
     pub(super) async fn write_valve_mode(
@@ -76,14 +74,8 @@ impl Propar {
         };
         if wanted != ValveMode::Control || now != target {
             self.link.write(line, CONTROL_MODE, Datum::Byte(target.0), Storage::Volatile).await?;
-            match self.read_back(CONTROL_MODE, line).await {
-                Some(kept) if kept != f64::from(target.0) => {
-                    let why = "the instrument acknowledged the valve mode, but is in control mode";
-                    return Err(refused(format!("{why} {kept}")));
-                }
-                Some(_) => {}
-                None => return Ok(()),
-            }
+            self.awaited = Some(Awaited::Mode(target));
+            return self.read_back(line, out).await;
         }
         out.set(Standard::ValveMode, target.valve_mode());
         Ok(())
@@ -219,9 +211,61 @@ impl Propar {
         }
     }
 
-    /// `None` if the read fails, which does not take back the acknowledgement before it.
-    async fn read_back(&mut self, parameter: Parameter, line: &mut Line<'_>) -> Option<f64> {
-        self.ask(line, &[parameter]).await.ok()?.number(parameter)
+    /// A read that fails does not take back the acknowledgement before it.
+    async fn read_back(&mut self, line: &mut Line<'_>, out: &mut Readings) -> Result<(), Error> {
+        match self.check_shown(line, out).await {
+            Err(error @ Error::NotShown(_)) => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) async fn check_shown(
+        &mut self,
+        line: &mut Line<'_>,
+        out: &mut Readings,
+    ) -> Result<(), Error> {
+        let parameter = match &self.awaited {
+            Some(Awaited::Setpoint(target)) => target.parameter,
+            _ => CONTROL_MODE,
+        };
+        let kept = self.ask(line, &[parameter]).await?.number(parameter);
+        let why = match (&self.awaited, kept) {
+            (Some(Awaited::Setpoint(target)), Some(kept)) => {
+                target.contradiction(kept).map(|kept| format!("setpoint, but reports {kept}"))
+            }
+            (Some(Awaited::Mode(mode)), Some(kept)) if kept == f64::from(mode.0) => {
+                out.set(Standard::ValveMode, mode.valve_mode());
+                None
+            }
+            (_, kept) => kept.map(|kept| format!("valve mode, but is in control mode {kept}")),
+        };
+        why.map_or(Ok(()), |why| {
+            Err(Error::NotShown(format!("the instrument acknowledged the {why}")))
+        })
+    }
+
+    pub(super) async fn write_unchecked(
+        &mut self,
+        command: &Command,
+        line: &mut Line<'_>,
+    ) -> Result<(), Error> {
+        self.require_valve()?;
+        let resume = self.status.resume;
+        let (parameter, datum) = match command {
+            Command::Setpoint(setpoint) => {
+                let target =
+                    Target::of(*setpoint, &self.profile, &self.profile.values).map_err(refused)?;
+                (target.parameter, target.datum())
+            }
+            Command::ValveMode(mode) => {
+                let mode = ControlMode::overriding(*mode)
+                    .or((!resume.is_doubtful()).then_some(resume.source));
+                let mode = mode.ok_or_else(|| refused("the mode to go back to is not known"))?;
+                (CONTROL_MODE, Datum::Byte(mode.0))
+            }
+            _ => return Err(refused("neither a setpoint nor a valve mode")),
+        };
+        self.link.write(line, parameter, datum, Storage::Volatile).await
     }
 }
 

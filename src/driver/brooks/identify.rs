@@ -120,6 +120,7 @@ impl Brooks {
     async fn check_tag(&mut self, line: &mut Line<'_>) -> Result<Step, Error> {
         let data = self.link.read(line, brooks::TAG_DESCRIPTOR_DATE, &[]).await?;
         if matches!(&self.target, Target::Tag(name) if data.starts_with(name)) {
+            self.found_at = Some(self.link.address);
             return Ok(Step::Settings);
         }
         self.restart();

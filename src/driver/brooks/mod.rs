@@ -134,6 +134,10 @@ impl Instrument for Target {
         true
     }
 
+    fn refuses(&self, command: &Command) -> Option<String> {
+        write::request(command).err().map(|error| error.to_string())
+    }
+
     fn driver(&self, tags: &Tags) -> Box<dyn Driver> {
         Box::new(Brooks {
             link: self.link(),
@@ -142,6 +146,7 @@ impl Instrument for Target {
             fields: Fields::new(&CATALOGUE, tags),
             known: Known::default(),
             disputed_range: None,
+            found_at: None,
         })
     }
 }
@@ -155,6 +160,8 @@ struct Brooks {
     /// A range that the setpoint's two spellings implied against `full_scale`. It outlives the
     /// identification that it caused, so that a lasting disagreement causes only one.
     disputed_range: Option<f32>,
+    /// The address at which the tag name was last found.
+    found_at: Option<Address>,
 }
 
 impl Brooks {
@@ -214,6 +221,30 @@ impl Driver for Brooks {
         let result = self.carry_out(command, line, out).await;
         self.conclude(out);
         result
+    }
+
+    async fn confirm(
+        &mut self,
+        command: &Command,
+        line: &mut Line<'_>,
+        out: &mut Readings,
+    ) -> Result<(), Error> {
+        let Command::ValveMode(mode) = command else { return Ok(()) };
+        let result = self.confirm_valve_mode(*mode, line, out).await;
+        self.conclude(out);
+        result
+    }
+
+    async fn write_blind(&mut self, command: &Command, line: &mut Line<'_>) -> Result<(), Error> {
+        let address = match self.target {
+            Target::Polling(address) => Address::Short(address),
+            // The broadcast that finds a tag name would set every instrument on the line.
+            Target::Tag(_) => self.found_at.ok_or_else(|| {
+                Error::Refused("no instrument has answered to this tag name yet".into())
+            })?,
+        };
+        let (command, data) = write::request(command)?;
+        Link::new(&DIALECT, address).write(line, command, &data).await.map(drop)
     }
 
     async fn resync(&mut self, line: &mut Line<'_>) -> Result<(), Error> {

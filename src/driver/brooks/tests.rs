@@ -283,7 +283,7 @@ async fn a_valve_mode_is_read_back_because_a_pin_outranks_it() {
         async |mode, script| bench.write(Command::ValveMode(mode), &short(script)).await;
     write(Closed, "#231 02 < 0000 02\n#230 < 0000 02").await.unwrap();
     let outranked = write(Open, "#231 01 < 0000 01\n#230 < 0000 02").await;
-    assert!(matches!(outranked, Err(Error::Refused(text)) if text.contains("pin")));
+    assert!(matches!(outranked, Err(Error::NotShown(text)) if text.contains("pin")));
     assert!(matches!(write(Hold, "").await, Err(Error::Refused(_))));
     bench.write(Command::ResetTotal, &short("#241 02 < 0000 01")).await.unwrap();
 }

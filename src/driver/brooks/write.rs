@@ -26,18 +26,13 @@ impl Brooks {
         }
     }
 
-    /// Percent goes first: the limits are in percent, and it means the same in any unit.
     async fn write_setpoint(
         &mut self,
         setpoint: Setpoint,
         line: &mut Line<'_>,
         out: &mut Readings,
     ) -> Result<(), Error> {
-        let (code, sent) = match (setpoint.percent, setpoint.absolute) {
-            (Some(percent), _) => (PERCENT, percent as f32),
-            (None, Some(absolute)) => (NOT_USED, absolute as f32),
-            (None, None) => return Err(Error::Refused("the setpoint has no value".into())),
-        };
+        let (code, sent) = spelling(setpoint)?;
         let request = encode_variable(code, sent);
         let data = self.link.write(line, brooks::WRITE_SETPOINT, &request).await?;
         self.report_setpoint(&data, out).ok_or_else(malformed)?;
@@ -56,18 +51,20 @@ impl Brooks {
         line: &mut Line<'_>,
         out: &mut Readings,
     ) -> Result<(), Error> {
-        let code = match mode {
-            ValveMode::Control => brooks::OVERRIDE_OFF,
-            ValveMode::Open => brooks::OVERRIDE_OPEN,
-            ValveMode::Closed => brooks::OVERRIDE_CLOSED,
-            ValveMode::Hold | ValveMode::Other => {
-                return Err(Error::Refused("a Brooks valve takes control, closed or open".into()));
-            }
-        };
-        self.link.write(line, brooks::WRITE_VALVE_OVERRIDE, &[code]).await?;
+        self.link.write(line, brooks::WRITE_VALVE_OVERRIDE, &[override_code(mode)?]).await?;
+        self.confirm_valve_mode(mode, line, out).await
+    }
+
+    pub(super) async fn confirm_valve_mode(
+        &mut self,
+        mode: ValveMode,
+        line: &mut Line<'_>,
+        out: &mut Readings,
+    ) -> Result<(), Error> {
+        let code = override_code(mode)?;
         // The override pin outranks the command, which is acknowledged all the same.
         if self.link.read(line, brooks::VALVE_OVERRIDE, &[]).await?.first() != Some(&code) {
-            return Err(Error::Refused(
+            return Err(Error::NotShown(
                 "the valve override pin on the instrument's connector takes precedence; the \
                  instrument may follow this command once the pin is released"
                     .into(),
@@ -75,5 +72,37 @@ impl Brooks {
         }
         self.report_override(code, out);
         Ok(())
+    }
+}
+
+/// The command and the data that write a setpoint or a valve mode.
+pub fn request(command: &Command) -> Result<(u8, Vec<u8>), Error> {
+    match command {
+        Command::Setpoint(setpoint) => {
+            let (code, value) = spelling(*setpoint)?;
+            Ok((brooks::WRITE_SETPOINT, encode_variable(code, value).into()))
+        }
+        Command::ValveMode(mode) => Ok((brooks::WRITE_VALVE_OVERRIDE, vec![override_code(*mode)?])),
+        _ => Err(Error::Unsupported("neither a setpoint nor a valve mode".into())),
+    }
+}
+
+/// Percent goes first: the limits are in percent, and it means the same in any unit.
+fn spelling(setpoint: Setpoint) -> Result<(u8, f32), Error> {
+    match (setpoint.percent, setpoint.absolute) {
+        (Some(percent), _) => Ok((PERCENT, percent as f32)),
+        (None, Some(absolute)) => Ok((NOT_USED, absolute as f32)),
+        (None, None) => Err(Error::Refused("the setpoint has no value".into())),
+    }
+}
+
+fn override_code(mode: ValveMode) -> Result<u8, Error> {
+    match mode {
+        ValveMode::Control => Ok(brooks::OVERRIDE_OFF),
+        ValveMode::Open => Ok(brooks::OVERRIDE_OPEN),
+        ValveMode::Closed => Ok(brooks::OVERRIDE_CLOSED),
+        ValveMode::Hold | ValveMode::Other => {
+            Err(Error::Refused("a Brooks valve takes control, closed or open".into()))
+        }
     }
 }

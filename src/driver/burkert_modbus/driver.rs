@@ -10,7 +10,7 @@ use super::list::{Extra, List};
 use super::readings::{self, Known, Sample};
 use super::unit::FlowUnit;
 use crate::driver::modbus::{Block, Limits, Master, Plan, Point, Want};
-use crate::driver::{Driver, Error, Line, Poll, Progress};
+use crate::driver::{Driver, Duty, Error, Line, Poll, Progress};
 use crate::protocol::modbus::Span;
 use crate::tag::{Command, Readings, Reason, Setpoint, Standard, Tag, TagId, Tags, Type, Value};
 
@@ -47,6 +47,8 @@ pub struct Burkert {
     /// Registers as identification found them. A change in any of them calls for a new one.
     watched: Vec<Block>,
     flow_answered: bool,
+    /// From the last identification that came to its end.
+    last_known: Option<Known>,
 }
 
 impl Burkert {
@@ -65,6 +67,7 @@ impl Burkert {
             known: Known::default(),
             watched: Vec::new(),
             flow_answered: false,
+            last_known: None,
         };
         driver.plan.set_wants(driver.wants());
         driver
@@ -169,10 +172,26 @@ impl Burkert {
         ))
     }
 
-    fn setpoint_register(&self, setpoint: Setpoint) -> Result<(Point, f64), Error> {
-        let is_physical = matches!(self.known.unit, FlowUnit::Physical(_));
-        let scaled = || Some(setpoint.percent? * self.known.one_percent()?);
-        let float = setpoint.absolute.filter(|_| is_physical).or_else(scaled);
+    /// The register that takes a setpoint or a valve mode, and the number for it.
+    fn valve_register(&self, command: &Command, known: &Known) -> Result<(Point, f64), Error> {
+        match command {
+            _ if known.is_meter => {
+                Err(Error::Refused("the instrument is a meter: it has no valve".into()))
+            }
+            Command::Setpoint(setpoint) => self.setpoint_register(*setpoint, known),
+            _ => {
+                let mut codes = self.list.valve_codes.iter();
+                let code = codes.find(|(mode, _)| *command == Command::ValveMode(*mode));
+                let unknown = || Error::Refused("this valve mode cannot be written".into());
+                Ok((self.list.function, code.ok_or_else(unknown)?.1.into()))
+            }
+        }
+    }
+
+    fn setpoint_register(&self, setpoint: Setpoint, known: &Known) -> Result<(Point, f64), Error> {
+        let is_physical = matches!(known.unit, FlowUnit::Physical(_));
+        let scaled = || Some(setpoint.percent? * known.one_percent()?);
+        let float = setpoint.absolute.filter(|value| is_physical || *value == 0.0).or_else(scaled);
         let per_mille = || Some((self.list.setpoint_per_mille?, setpoint.percent? * 10.0));
         float.map(|number| (self.list.setpoint, number)).or_else(per_mille).ok_or_else(|| {
             Error::Refused("the instrument gives no range to convert the setpoint with".into())
@@ -228,6 +247,7 @@ impl Driver for Burkert {
             return Ok(Progress::More);
         }
         self.plan.set_wants(self.wants());
+        self.last_known = Some(self.known.clone());
         Ok(Progress::Done)
     }
 
@@ -281,19 +301,34 @@ impl Driver for Burkert {
         out: &mut Readings,
     ) -> Result<(), Error> {
         let (point, number) = match command {
-            Command::Setpoint(_) | Command::ValveMode(_) if self.known.is_meter => {
-                return Err(Error::Refused("the instrument is a meter: it has no valve".into()));
-            }
-            Command::Setpoint(setpoint) => self.setpoint_register(*setpoint)?,
-            Command::ValveMode(mode) => {
-                let code = self.list.valve_codes.iter().find(|(known, _)| known == mode);
-                let unknown = || Error::Refused(format!("`{}` cannot be written", mode.name()));
-                (self.list.function, code.ok_or_else(unknown)?.1.into())
+            Command::Setpoint(_) | Command::ValveMode(_) => {
+                self.valve_register(command, &self.known)?
             }
             Command::ResetTotal => (self.list.reset_total, 1.0),
             Command::Tag(tag, value) => return self.write_extra(*tag, value, line, out).await,
         };
         self.master.write(line, &point, &number.into()).await
+    }
+
+    fn hand_over(&mut self) -> Option<Duty> {
+        Some(Box::new((self.list.number, self.last_known.take()?)))
+    }
+
+    fn take_over(&mut self, duty: Duty) {
+        let earlier = duty.downcast::<(u8, Known)>().ok();
+        self.last_known = earlier.filter(|it| it.0 == self.list.number).map(|it| it.1);
+    }
+
+    async fn write_blind(&mut self, command: &Command, line: &mut Line<'_>) -> Result<(), Error> {
+        // Under list 0, the registers of list 1's setpoint start autotune and set the address.
+        if (self.list.number, command.tag()) == (1, Standard::Setpoint.into())
+            && self.last_known.is_none()
+        {
+            return Err(Error::Refused("the instrument has never shown its register list".into()));
+        }
+        let (point, number) =
+            self.valve_register(command, &self.last_known.clone().unwrap_or_default())?;
+        self.master.write_blind(line, &point, &number.into()).await
     }
 
     async fn resync(&mut self, line: &mut Line<'_>) -> Result<(), Error> {

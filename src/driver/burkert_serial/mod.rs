@@ -163,6 +163,10 @@ impl Driver for Burkert {
         self.carry_out(command, line, out).await
     }
 
+    async fn write_blind(&mut self, command: &Command, line: &mut Line<'_>) -> Result<(), Error> {
+        self.carry_out(command, line, &mut Readings::default()).await
+    }
+
     async fn resync(&mut self, line: &mut Line<'_>) -> Result<(), Error> {
         let fences = [command::PRIMARY_VARIABLE, burkert::BUS_ADDRESS, command::IDENTITY];
         self.link.fence(line, &fences).await

@@ -13,8 +13,6 @@ use crate::tag::{Readings, TagId, Unit, Value};
 const FINISHED: u8 = 0;
 const RUNNING: u8 = 1;
 const SUSPENDED: u8 = 2;
-/// How often the state is read again after a toggle before that counts as without effect.
-const LOOKS: usize = 3;
 const TOGGLE_COIL: u16 = 0;
 const RESET_COIL: u16 = 1;
 const MEMORIES: u16 = 0x07D0;
@@ -46,6 +44,17 @@ impl Field {
             Self::Quantity => 12..16,
         }
     }
+}
+
+/// What has been seen since a toggle that is to stop a batch.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub enum Seen {
+    #[default]
+    Running,
+    /// The batch has ended by itself, so the toggle may yet start the next.
+    Finished,
+    /// It did, and that one has been toggled too.
+    NextBatch,
 }
 
 type Memory = [u8; 16];
@@ -81,6 +90,7 @@ impl Batcher {
         self,
         control: Control,
         value: &Value,
+        seen: &mut Seen,
         line: &mut Line<'_>,
     ) -> Result<(), Error> {
         let number = value.as_int().unwrap_or_default() as u8;
@@ -92,8 +102,9 @@ impl Batcher {
             (Control::Select, Self::Modbus(modbus, _)) => {
                 modbus.write(line, SELECTED, &[0, number]).await
             }
-            (Control::Start, _) if number == 1 => self.start(line).await,
-            (Control::Stop, _) if number == 1 => self.stop(line).await,
+            (Control::Start | Control::Stop, _) if number == 1 => {
+                self.start_or_stop(control, seen, line).await
+            }
             (Control::Reset, Self::Dpp(dpp)) if number == 1 => {
                 dpp.fixed::<1>(line, Effect::Write, bcp::BATCH, &[bcp::BATCH_RESET]).await.map(drop)
             }
@@ -104,50 +115,74 @@ impl Batcher {
         }
     }
 
-    async fn start(self, line: &mut Line<'_>) -> Result<(), Error> {
-        if self.state(line).await? == RUNNING {
+    async fn start_or_stop(
+        self,
+        control: Control,
+        seen: &mut Seen,
+        line: &mut Line<'_>,
+    ) -> Result<(), Error> {
+        if (self.state(line).await? == RUNNING) == (control == Control::Start) {
             return Ok(());
         }
-        match (self.toggle(line, Effect::Write, true).await?, self) {
-            // Modbus tells the state only later, when a short batch is over. A refusal would
-            // invite a second dose.
-            (RUNNING, _) | (FINISHED, Self::Modbus(..)) => Ok(()),
-            _ => Err(Error::Refused(
-                "the converter took the command, but no batch is running".into(),
-            )),
-        }
+        *seen = Seen::Running;
+        let state = self.toggle(line, Effect::Write).await?;
+        self.judge(control, state, seen, line).await
     }
 
-    async fn stop(self, line: &mut Line<'_>) -> Result<(), Error> {
-        if self.state(line).await? != RUNNING
-            || self.toggle(line, Effect::Write, false).await? != RUNNING
-        {
-            return Ok(());
-        }
-        // The batch ended just before the toggle, which started the next. Undoing that cannot expire.
-        if self.toggle(line, Effect::Upkeep, false).await? != RUNNING {
-            return Ok(());
-        }
-        Err(Error::Refused("the converter took the command, but the batch is still running".into()))
+    /// Looks whether the toggle has shown by now.
+    pub async fn confirm(
+        self,
+        control: Control,
+        seen: &mut Seen,
+        line: &mut Line<'_>,
+    ) -> Result<(), Error> {
+        let state = self.state(line).await?;
+        self.judge(control, Some(state), seen, line).await
     }
 
-    /// Gives the state as soon as the batch runs or not, as wanted, or else after the last look.
-    async fn toggle(self, line: &mut Line<'_>, effect: Effect, run: bool) -> Result<u8, Error> {
-        let mut state = match self {
-            Self::Dpp(dpp) => {
-                dpp.fixed::<1>(line, effect, bcp::BATCH, &[bcp::BATCH_TOGGLE]).await?[0]
+    /// A toggle can show late, so a state that has not changed is never a reason for another.
+    async fn judge(
+        self,
+        control: Control,
+        state: Option<u8>,
+        seen: &mut Seen,
+        line: &mut Line<'_>,
+    ) -> Result<(), Error> {
+        let why = match (control, state) {
+            (Control::Start, Some(RUNNING)) | (Control::Stop, Some(SUSPENDED)) => return Ok(()),
+            (_, None) => "the batch's state does not show it",
+            (Control::Start, _) => "no batch was seen running",
+            (_, Some(RUNNING)) if *seen == Seen::Finished => {
+                // The toggle has started the next batch. Undoing that cannot expire.
+                let result = self.toggle(line, Effect::Upkeep).await;
+                *seen =
+                    if result == Err(Error::Ambiguous) { Seen::Finished } else { Seen::NextBatch };
+                if result? == Some(SUSPENDED) {
+                    return Ok(());
+                }
+                "it started the next batch"
             }
-            Self::Modbus(modbus, _) => {
-                modbus.trigger(line, effect, TOGGLE_COIL).await?;
-                self.state(line).await?
+            (_, Some(RUNNING)) => "the batch is still running",
+            _ => {
+                *seen = if *seen == Seen::Running { Seen::Finished } else { *seen };
+                "the batch ended by itself meanwhile"
             }
         };
-        for _ in 0..LOOKS {
-            if (state == RUNNING) != run {
-                state = self.state(line).await?;
+        Err(Error::NotShown(format!("the converter was sent the command, but {why}")))
+    }
+
+    /// Gives the state, where the reply has it. A toggle whose reply is lost may have acted.
+    async fn toggle(self, line: &mut Line<'_>, effect: Effect) -> Result<Option<u8>, Error> {
+        let reply = match self {
+            Self::Dpp(dpp) => dpp
+                .fixed(line, effect, bcp::BATCH, &[bcp::BATCH_TOGGLE])
+                .await
+                .map(|[state]| Some(state)),
+            Self::Modbus(modbus, _) => {
+                modbus.trigger(line, effect, TOGGLE_COIL).await.map(|()| None)
             }
-        }
-        Ok(state)
+        };
+        if matches!(reply, Err(Error::Silent | Error::Corrupt(_))) { Ok(None) } else { reply }
     }
 
     async fn state(self, line: &mut Line<'_>) -> Result<u8, Error> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::batch::Batcher;
+use super::batch::{Batcher, Seen};
 use super::block::{self, Block, HEAT_FORMAT, Kind, Point};
 use super::link::{Carrier, Link, corrupt};
 use super::model::{Model, Variant};
@@ -22,6 +22,7 @@ use crate::tag::{Command, Quantity, Readings, Setpoint, Standard, TagId, Tags, V
 /// The id of the poll that repeats the setpoint. The others are places in `tasks`.
 const REFRESH: usize = usize::MAX;
 const RESET_TOTALS_COIL: u16 = 2;
+const ONLY_ML212: &str = "only an ML212 takes a setpoint, and only over DPP";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
@@ -50,6 +51,7 @@ pub struct Converter {
     /// The range as last read in text, by which the registers' flow gets its unit.
     range: Option<Quantity>,
     held: Option<Held>,
+    batch_seen: Seen,
     sources: Vec<(TagId, Source)>,
     tasks: Vec<Task>,
 }
@@ -70,6 +72,7 @@ impl Converter {
             serial: None,
             range: None,
             held: None,
+            batch_seen: Seen::default(),
             sources: Vec::new(),
             tasks: Vec::new(),
         };
@@ -172,7 +175,7 @@ impl Converter {
         out: &mut Readings,
     ) -> Result<(), Error> {
         let (Carrier::Dpp(dpp), Model::Ml212) = (self.link.carrier, self.variant.model) else {
-            return Err(Error::Refused("only an ML212 takes a setpoint, and only over DPP".into()));
+            return Err(Error::Refused(ONLY_ML212.into()));
         };
         let percent = setpoint
             .percent
@@ -184,7 +187,7 @@ impl Converter {
     }
 
     async fn write_tag(
-        &self,
+        &mut self,
         tag: TagId,
         value: &Value,
         line: &mut Line<'_>,
@@ -195,7 +198,9 @@ impl Converter {
             (Some(Source::Setting(setting)), _) => {
                 setting.write(value, &self.link, line, out).await
             }
-            (Some(Source::Batch(control)), _) => self.batcher()?.write(*control, value, line).await,
+            (Some(Source::Batch(control)), _) => {
+                self.batcher()?.write(*control, value, &mut self.batch_seen, line).await
+            }
             (Some(Source::Memory(index, field)), _) => {
                 self.batcher()?.write_memory(*index, *field, value, line).await
             }
@@ -391,6 +396,34 @@ impl Driver for Converter {
             Command::ValveMode(_) => {
                 Err(Error::Refused("the valve mode is set only at the converter".into()))
             }
+        }
+    }
+
+    async fn confirm(
+        &mut self,
+        command: &Command,
+        line: &mut Line<'_>,
+        _out: &mut Readings,
+    ) -> Result<(), Error> {
+        match self.sources.iter().find(|(tag, _)| *tag == command.tag()) {
+            Some((_, Source::Batch(control))) => {
+                self.batcher()?.confirm(*control, &mut self.batch_seen, line).await
+            }
+            _ => Ok(()),
+        }
+    }
+
+    async fn write_blind(&mut self, command: &Command, line: &mut Line<'_>) -> Result<(), Error> {
+        let is_other_model = self.name.is_some() && self.variant.model != Model::Ml212;
+        match (command, self.link.carrier) {
+            (Command::Setpoint(Setpoint { percent: Some(percent), .. }), Carrier::Dpp(dpp))
+                if !is_other_model =>
+            {
+                let percent = (*percent as f32).abs();
+                self.held = Some(Held { percent, serial: self.serial.clone() });
+                setpoint::send(dpp, percent, Effect::Write, line).await
+            }
+            _ => Err(Error::Refused(ONLY_ML212.into())),
         }
     }
 

@@ -67,7 +67,12 @@ async fn regulator(dpp: Dpp, line: &mut Line<'_>) -> Result<(f32, u8), Error> {
         .ok_or_else(|| super::link::corrupt("a short block"))
 }
 
-async fn send(dpp: Dpp, percent: f32, effect: Effect, line: &mut Line<'_>) -> Result<(), Error> {
+pub async fn send(
+    dpp: Dpp,
+    percent: f32,
+    effect: Effect,
+    line: &mut Line<'_>,
+) -> Result<(), Error> {
     let taken =
         f32::from_be_bytes(dpp.fixed(line, effect, bcp::SETPOINT, &percent.to_be_bytes()).await?);
     if taken == percent {

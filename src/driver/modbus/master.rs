@@ -49,6 +49,9 @@ pub struct Master {
     blocked: Option<u64>,
     silent_fences: usize,
     replies: u64,
+    /// How the last function 6 fared.
+    takes_single: Option<bool>,
+    blind_writes: u64,
 }
 
 impl Master {
@@ -62,6 +65,8 @@ impl Master {
             blocked: None,
             silent_fences: 0,
             replies: 0,
+            takes_single: None,
+            blind_writes: 0,
         }
     }
 
@@ -100,6 +105,26 @@ impl Master {
         self.put(line, point, value, true).await
     }
 
+    /// Serves [`Driver::write_blind`](driver::Driver::write_blind).
+    pub async fn write_blind(
+        &mut self,
+        line: &mut Line<'_>,
+        point: &Point,
+        value: &Value,
+    ) -> Result<(), Error> {
+        if point.bit.is_some() {
+            return Err(Error::Unsupported("a bit's neighbours would have to be read".into()));
+        }
+        let words = point.encode(value, self.order, &[]).map_err(Error::Refused)?;
+        // No refusal of function 6 would be heard, so unless that is known to work 16 takes turns.
+        self.blind_writes += 1;
+        let is_single =
+            self.single_writes && self.takes_single.unwrap_or(self.blind_writes % 3 != 0);
+        let request =
+            Self { single_writes: is_single, ..self.clone() }.write_request(point.span, &words)?;
+        self.call(line, &request, Effect::Write).await.map(drop)
+    }
+
     async fn put(
         &mut self,
         line: &mut Line<'_>,
@@ -117,8 +142,13 @@ impl Master {
             let is_single = matches!(request, Request::WriteSingleRegister(..));
             let frame = driver::Request { secret, ..self.frame(&request, Effect::Write) };
             match self.exchange(line, &request, &frame).await? {
-                Ok(_) => return Ok(()),
-                Err(ExceptionCode::IllegalFunction) if is_single => self.single_writes = false,
+                Ok(_) => {
+                    self.takes_single = is_single.then_some(true).or(self.takes_single);
+                    return Ok(());
+                }
+                Err(ExceptionCode::IllegalFunction) if is_single => {
+                    (self.single_writes, self.takes_single) = (false, Some(false));
+                }
                 Err(code) => return Err((self.explain)(code, &request)),
             }
         }

@@ -46,6 +46,11 @@ impl Point {
         self.scale != 1.0 || self.offset != 0.0
     }
 
+    /// The least change of a number that is stored as an integer.
+    pub fn step(&self) -> Option<f64> {
+        self.kind.integer_limits().map(|_| self.scale.abs())
+    }
+
     /// The type of its values.
     pub fn value_type(&self) -> Type {
         match self.kind {

@@ -13,6 +13,7 @@ pub struct Snapshot<'a> {
     device: &'a Device,
     pub condition: Condition,
     pub alarms: Alarms,
+    warnings: Vec<String>,
     pub readings: Vec<(&'a Tag, &'a str, Reading)>,
 }
 
@@ -20,7 +21,9 @@ impl<'a> Snapshot<'a> {
     pub fn of(device: &'a Device) -> Self {
         let view = device.view();
         let readings = view.readings().collect();
-        Self { device, condition: view.condition(), alarms: view.alarms(), readings }
+        let mismatch = view.mismatch().map(|mismatch| format!("wrong instrument: {mismatch}"));
+        let warnings = mismatch.into_iter().chain(view.failsafe_warnings().to_vec()).collect();
+        Self { device, condition: view.condition(), alarms: view.alarms(), warnings, readings }
     }
 
     pub fn to_json(&self) -> Json {
@@ -35,6 +38,7 @@ impl<'a> Snapshot<'a> {
             "status": if self.condition.is_online() { "online" } else { "offline" },
             "condition": condition_name(self.condition),
             "alarms": Standard::Alarms.def().to_json(&self.alarms.into()),
+            "warnings": self.warnings,
             "writable": writable.collect::<Json>(),
             "tags": tags.collect::<Json>(),
         })
@@ -49,6 +53,7 @@ pub fn condition_name(condition: Condition) -> &'static str {
         Condition::NoAnswer => "no_answer",
         Condition::Failure => "instrument_failure",
         Condition::PortClosed => "port_closed",
+        Condition::WrongInstrument => "wrong_instrument",
     }
 }
 

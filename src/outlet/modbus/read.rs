@@ -178,5 +178,6 @@ fn quality_code(condition: Condition) -> u16 {
         Condition::NoAnswer => 24,
         Condition::Failure => 12,
         Condition::PortClosed => 8,
+        Condition::WrongInstrument => 4,
     }
 }

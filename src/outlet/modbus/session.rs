@@ -17,6 +17,7 @@ use crate::config::ModbusConfig;
 use crate::outlet::Services;
 use crate::protocol::modbus::{ExceptionCode, Request, pdu};
 use crate::tag::{Failure, Roster, Value, WriteError};
+use crate::write::ReadBack;
 
 /// A length that no Modbus frame has. Where the next frame begins cannot be known.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -178,7 +179,9 @@ impl Session {
             read::check(roster, unit, wanted).map_err(|code| refuse(failure_for(code)))?;
         }
         let values = write::values(device, self.style.order, start, &registers).map_err(refuse)?;
-        Ok((self.services.gate.write(&self.who, device, &values).boxed(), answer))
+        let is_read = matches!(answer, Answer::Registers(_));
+        let read_back = if is_read { ReadBack::Always } else { ReadBack::IfFree };
+        Ok((self.services.gate.write_then(&self.who, device, &values, read_back).boxed(), answer))
     }
 
     /// Why no write of this client is taken now.

@@ -125,7 +125,8 @@ impl Line {
         }
         let replied_at = reply.clone().filter(|_| !has(Fault::LostReply)).and_then(|reply| {
             let bytes = self.damage(mbap::wrap(transaction, reply), &faults, transaction.is_some());
-            self.transmit((start + lateness).max(busy_until), &bytes, has(Fault::Split))
+            let start = (start + lateness).max(busy_until + RESPONSE_TIME);
+            self.transmit(start, &bytes, has(Fault::Split))
         });
         if let Some(frame) = foreign.as_ref().filter(|_| has(Fault::Unasked)) {
             let pause = Duration::from_micros(self.rng.u64(..UNASKED_WITHIN));

@@ -109,7 +109,7 @@ fn request_and_reply_take_their_wire_time() {
 fn requests_in_one_piece_are_answered_in_turn() {
     let mut bench = Bench::new(1);
     bench.send(0, "<a1<a2");
-    assert_eq!(bench.timing(), "7:>a 9:1. 11:>a 13:2.");
+    assert_eq!(bench.timing(), "7:>a 9:1. 13:>a 15:2.");
 }
 
 #[test]
@@ -141,7 +141,7 @@ fn a_late_reply_holds_up_its_own_instrument_only() {
     bench.send(0, "<a1");
     bench.send(20, "<a2");
     bench.send(40, "<b3");
-    assert_eq!(bench.timing(), "47:>b 49:3. 107:>a 109:1. 111:>a 113:2.");
+    assert_eq!(bench.timing(), "47:>b 49:3. 107:>a 109:1. 113:>a 115:2.");
 }
 
 #[test]

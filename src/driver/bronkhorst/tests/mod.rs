@@ -140,3 +140,8 @@ fn whatever_is_configured_no_chain_outgrows_a_message() {
         assert_eq!(places, usize::from(extra.readable), "{extra:?}");
     }
 }
+
+#[track_caller]
+fn assert_not_shown(result: Result<Readings, Error>, words: &str) {
+    assert!(matches!(&result, Err(Error::NotShown(why)) if why.contains(words)), "{result:?}");
+}

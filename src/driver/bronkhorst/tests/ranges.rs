@@ -167,7 +167,7 @@ async fn a_setpoint_goes_as_a_float_but_the_start_as_no_counts() {
     let float = "\n> 01 21 43 449C4000\n< 00 00 07\n> 04 21 41 2143\n< 02 21 41 ";
     rig.write(setpoint(1250.0, 2000.0), &(state(ONE) + float + "449C4000")).await.unwrap();
     let result = rig.write(setpoint(1250.0, 2000.0), &(state(ONE) + float + "44BB8000")).await;
-    assert_refused(result, "reports 1500 mbar(a)");
+    assert_not_shown(result, "reports 1500 mbar(a)");
     let counts = "\n> 01 01 21 0000\n< 00 00 05\n> 04 01 21 0121\n< 02 01 21 0000";
     rig.write(setpoint(1000.0, 2000.0), &(state(ONE) + counts)).await.unwrap();
 }

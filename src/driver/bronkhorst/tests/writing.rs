@@ -63,7 +63,7 @@ async fn a_setpoint_worked_out_from_an_old_range_is_never_sent() {
 async fn a_setpoint_that_reads_back_differently_is_not_acknowledged() {
     let mut rig = Rig::controller().await;
     let damaged = state(0, 0) + &WRITE_HALF.replace("< 02 01 21 3E80", "< 02 01 21 7E80");
-    assert_refused(rig.write(HALF, &damaged).await, "reports 101.20 %");
+    assert_not_shown(rig.write(HALF, &damaged).await, "reports 101.20 %");
     let unread = state(0, 0) + &WRITE_HALF.replace("< 02 01 21 3E80", "");
     assert!(rig.write(HALF, &unread).await.is_ok());
 }
@@ -94,11 +94,11 @@ async fn control_goes_back_to_the_source_that_this_instrument_had() {
 }
 
 #[tokio::test]
-async fn a_valve_mode_that_does_not_take_is_refused() {
+async fn a_valve_mode_that_does_not_take_is_not_acknowledged() {
     let script = format!("{}> 01 01 04 03\n< 00 00 04\n{}", mode_is(22), mode_is(22));
     let result =
         Rig::controller().await.write(Command::ValveMode(ValveMode::Closed), &script).await;
-    assert_refused(result, "control mode 22");
+    assert_not_shown(result, "control mode 22");
 }
 
 #[tokio::test]

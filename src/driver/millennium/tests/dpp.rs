@@ -192,8 +192,6 @@ async fn start_and_stop_toggle_only_from_the_other_state() {
         ("batch_stop", "> 08 80\n< 88 01\n> 08 81\n< 88 02"),
         ("batch_stop", "> 08 80\n< 88 02"),
         ("batch_stop", "> 08 80\n< 88 00"),
-        // A state that follows late must not bring a second toggle.
-        ("batch_stop", "> 08 80\n< 88 01\n> 08 81\n< 88 01\n> 08 80\n< 88 02"),
     ] {
         bench.write(set(&bench, tag, true), &script(text)).await.unwrap();
     }
@@ -201,11 +199,17 @@ async fn start_and_stop_toggle_only_from_the_other_state() {
 }
 
 #[tokio::test]
-async fn a_stop_that_starts_the_next_batch_stops_that_too() {
+async fn a_stop_toggles_again_only_after_it_has_seen_itself_start_the_next_batch() {
     let mut bench = identified("'ML 3F1' 03 3C E008", &["batch_stop"]).await;
-    let running = "> 08 80\n< 88 01\n";
-    let text = format!("{running}> 08 81\n< 88 01\n{}> 08 81\n< 88 02", running.repeat(3));
-    bench.write(set(&bench, "batch_stop", true), &script(&text)).await.unwrap();
+    let stop = set(&bench, "batch_stop", true);
+    let [finished, running] = ["> 08 80\n< 88 00\n", "> 08 80\n< 88 01\n"];
+    let toggled = bench.write(stop.clone(), &script(&format!("{running}> 08 81\n< 88 01"))).await;
+    assert!(matches!(toggled, Err(Error::NotShown(_))));
+    for state in [running, running, running, running, finished] {
+        let looked = bench.confirm(stop.clone(), &script(state.trim())).await;
+        assert!(matches!(looked, Err(Error::NotShown(_))));
+    }
+    bench.confirm(stop, &script(&format!("{running}> 08 81\n< 88 02"))).await.unwrap();
     assert_eq!(bench.last.sent.last().unwrap().effect, Effect::Upkeep);
 }
 

@@ -80,12 +80,10 @@ async fn an_ml212_shows_its_regulator() {
 async fn a_batch_starts_by_its_coil_and_says_when_the_function_is_off() {
     let mut bench = identified("ML 210", &["batch_start", "batch_memory"]).await;
     let start = set(&bench, "batch_start", true);
-    let text =
-        "> 01 0000 0002\n< 01 01 02\n> 05 0000 FF00\n< 05 0000 FF00\n> 01 0000 0002\n< 01 01 01";
-    bench.write(start.clone(), &script(text)).await.unwrap();
-    let finished = "\n> 01 0000 0002\n< 01 01 00";
-    let over_at_once = format!("{finished}\n> 05 0000 FF00\n< 05 0000 FF00{}", finished.repeat(4));
-    bench.write(start.clone(), &script(over_at_once.trim())).await.unwrap();
+    let text = "> 01 0000 0002\n< 01 01 02\n> 05 0000 FF00\n< 05 0000 FF00";
+    let toggled = bench.write(start.clone(), &script(text)).await;
+    assert!(matches!(toggled, Err(Error::NotShown(_))));
+    bench.confirm(start.clone(), &script("> 01 0000 0002\n< 01 01 01")).await.unwrap();
     let error = bench.write(start, &script("> 01 0000 0002\n< 81 04")).await.unwrap_err();
     assert_eq!(error, Error::Refused("the converter's batch function is off".into()));
     let text = "> 10 0BB8 0001 02 0007\n< 10 0BB8 0001";

@@ -90,7 +90,11 @@ impl Rig {
     }
 
     async fn write(&mut self, command: Command) -> Result<(), Error> {
-        self.bench.driver.write(&command, &mut Line(&mut self.wire), &mut Readings::default()).await
+        let (line, out) = (&mut Line(&mut self.wire), &mut Readings::default());
+        match self.bench.driver.write(&command, line, out).await {
+            Err(Error::NotShown(_)) => self.bench.driver.confirm(&command, line, out).await,
+            result => result,
+        }
     }
 
     async fn shown(&mut self, tag: &str) -> String {

@@ -41,10 +41,12 @@ impl Generic {
         let plan = Plan::new(wants, map.limits.clone());
         Self { map, ids, master, plan, identity: Default::default() }
     }
+}
 
-    /// Which entry a command writes, and with what.
-    fn target(&self, command: &Command) -> Result<(&Entry, Value), String> {
-        let writable = |tag| self.map.find(tag).filter(|entry| entry.def.access.write);
+impl Map {
+    /// Which entry takes a command for a standard tag, and what it is written.
+    pub(super) fn target(&self, command: &Command) -> Result<(&Entry, Value), String> {
+        let writable = |tag| self.find(tag).filter(|entry| entry.def.access.write);
         let coded = |tag: Standard, name: &str| {
             let entry =
                 writable(tag).ok_or_else(|| format!("no register takes `{}`", tag.name()))?;
@@ -58,10 +60,7 @@ impl Generic {
                 .ok_or_else(|| "this spelling of the setpoint needs a `full_scale`".into()),
             Command::ValveMode(mode) => coded(Standard::ValveMode, mode.name()),
             Command::ResetTotal => coded(Standard::ResetTotal, "reset"),
-            Command::Tag(tag, value) => {
-                let entry = self.map.entries.iter().zip(&*self.ids).find(|(_, id)| *id == tag);
-                Ok((entry.ok_or("no register takes this tag")?.0, value.clone()))
-            }
+            Command::Tag(..) => Err("no register takes this tag".into()),
         }
     }
 }
@@ -95,6 +94,9 @@ impl Driver for Generic {
             Err(error) => return Err(error),
         }
         out.measures = Some(self.map.measures);
+        let setpoint =
+            self.map.find(Standard::SetpointPercent).or(self.map.find(Standard::Setpoint));
+        out.setpoint_step = setpoint.and_then(|entry| entry.point.step());
         Ok(Progress::Done)
     }
 
@@ -138,13 +140,22 @@ impl Driver for Generic {
         line: &mut Line<'_>,
         _out: &mut Readings,
     ) -> Result<(), Error> {
-        let (entry, value) = self.target(command).map_err(Error::Refused)?;
+        let own = self.map.entries.iter().zip(&*self.ids).find(|(_, id)| **id == command.tag());
+        let (entry, value) = match (command, own) {
+            (Command::Tag(_, value), Some((entry, _))) => (entry, value.clone()),
+            _ => self.map.target(command).map_err(Error::Refused)?,
+        };
         let (point, secret) = (entry.point, entry.def.access.secret);
         if secret {
             self.master.write_secret(line, &point, &value).await
         } else {
             self.master.write(line, &point, &value).await
         }
+    }
+
+    async fn write_blind(&mut self, command: &Command, line: &mut Line<'_>) -> Result<(), Error> {
+        let (entry, value) = self.map.target(command).map_err(Error::Refused)?;
+        self.master.write_blind(line, &entry.point, &value).await
     }
 
     async fn resync(&mut self, line: &mut Line<'_>) -> Result<(), Error> {

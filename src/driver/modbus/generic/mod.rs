@@ -20,7 +20,7 @@ use self::keys::{DeviceKeys, TagKeys};
 use crate::driver::catalogue::Catalogue;
 use crate::driver::{Driver, Family, Framing, Instrument, Parity, Setup};
 use crate::input::{Keys, Problem};
-use crate::tag::{Standard, TagId, Tags};
+use crate::tag::{Command, Standard, TagId, Tags};
 
 static CATALOGUE: Catalogue = Catalogue::new("");
 
@@ -81,6 +81,12 @@ impl Instrument for Configured {
 
     fn accepts(&self, tag: Standard) -> bool {
         self.spellings(tag).any(|entry| entry.def.access.write)
+    }
+
+    fn refuses(&self, command: &Command) -> Option<String> {
+        let refusal =
+            |(entry, value): (&Entry, _)| entry.point.encode(&value, self.map.order, &[0; 4]).err();
+        self.map.target(command).map_or_else(Some, refusal)
     }
 
     fn driver(&self, tags: &Tags) -> Box<dyn Driver> {

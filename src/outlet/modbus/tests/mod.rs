@@ -34,7 +34,12 @@ impl Rig {
     fn unpolled(config: ModbusConfig) -> Self {
         let services = Lines::new(Arc::new(GatewayConfig::new("test", "".into()))).services;
         let devices = [1, 2].map(|unit| services.table.new_device(spec(unit)));
-        let route = |device| Route { device, bus: Handle::default(), rules: Rules::default() };
+        let route = |device| Route {
+            device,
+            bus: Handle::default(),
+            rules: Rules::default(),
+            failsafe: None,
+        };
         services.gate.set_routes(devices.clone().map(route).into());
         services.table.set_devices(devices.to_vec());
         let session = Session::new(&config, &services, ([127, 0, 0, 1], 50_000).into());

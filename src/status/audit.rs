@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use crate::status::{Status, WriteRecord};
+use super::{Status, WriteRecord};
 use crate::tag::{Device, TagId, Value, WriteError, printable};
 
 /// A client's text is cut here, so that it cannot flood the log.
@@ -10,14 +10,14 @@ const TEXT_LIMIT: usize = 80;
 
 /// One tag of a write, in words.
 #[derive(Debug, Clone)]
-pub struct Entry {
+pub struct AuditLine {
     who: String,
     device: String,
     tag: String,
     value: String,
 }
 
-impl Entry {
+impl AuditLine {
     pub fn new(who: &str, device: &Device, tag: TagId, value: &Value) -> Self {
         let def = device.spec.tags.get(tag).map(|tag| &tag.def);
         let value = match def {
@@ -30,6 +30,10 @@ impl Entry {
     /// A write whose value is not shown: its tag is unknown, so it could be a secret.
     pub fn unread(who: &str, device: &str, tag: &str) -> Self {
         Self { who: clip(who), device: clip(device), tag: clip(tag), value: "?".into() }
+    }
+
+    pub fn tag(&self) -> &str {
+        &self.tag
     }
 
     pub fn record(self, status: &Status, error: Option<&WriteError>) {

@@ -1,0 +1,28 @@
+//! The gateway's own watchdog on its clients.
+//!
+//! Polling keeps an instrument's communication watchdog quiet after the PLC has died, so this one
+//! takes its place. `machine` decides; `guard` feeds it and carries out what it decides.
+
+mod guard;
+mod machine;
+mod part;
+
+use std::time::Duration;
+
+pub use guard::Guard;
+
+use crate::tag::ValveMode;
+
+/// What to write when clients have been silent for `after`.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Failsafe {
+    pub after: Duration,
+    pub setpoint_percent: Option<f64>,
+    pub valve_mode: Option<ValveMode>,
+    /// Also when the gateway stops, or the device leaves the config.
+    pub on_stop: bool,
+    /// The instrument takes a valve mode, so a safe setpoint can be backed up with one.
+    pub has_valve_modes: bool,
+    /// What the config alone shows to be wrong with it.
+    pub flaws: Vec<String>,
+}

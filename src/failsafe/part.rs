@@ -1,0 +1,217 @@
+//! One value that a failsafe holds: the setpoint, or the valve mode.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::tag::{Failure, ValveMode};
+
+/// How long an instrument may take to show a write, and its readings may stall, before the value
+/// is written again.
+pub const GRACE: Duration = Duration::from_millis(700);
+
+/// Between writes that nobody answers.
+const BLIND_PERIOD: Duration = Duration::from_millis(1200);
+
+/// The pause after a write that the instrument did not take. It doubles up to the longest.
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+
+/// So many writes in a row that are refused, or have no effect, mean that the value cannot be set.
+const FAILING: u32 = 3;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Goal {
+    Setpoint(f64),
+    Valve(ValveMode),
+}
+
+/// What the table shows of the value.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Sight {
+    /// A distance of zero is the goal.
+    Read { at: Instant, distance: f64 },
+    /// The instrument is online, but does not give the value.
+    Unreadable,
+    /// It has been silent, or under identification, since then.
+    Unsure(Instant),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum State {
+    Due(Instant),
+    /// A write with this ticket waits for the line.
+    Sending(u64),
+    /// Acknowledged, but not yet read back. `nearest` is the last reading's time and distance.
+    Settling {
+        since: Instant,
+        nearest: Option<(Instant, f64)>,
+    },
+    Standing {
+        is_read: bool,
+    },
+    /// Replaced by someone else, and not ours to put back.
+    Gone,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Part {
+    pub goal: Goal,
+    state: State,
+    /// False where the value is only watched, for the alarm's sake.
+    is_held: bool,
+    /// The last write that may have taken effect, unless a reading has contradicted it.
+    sent: Option<Instant>,
+    /// The instrument has acknowledged it, and no reading has contradicted that.
+    is_confirmed: bool,
+    misses: u32,
+}
+
+impl Part {
+    pub fn due(goal: Goal, now: Instant) -> Self {
+        Self {
+            goal,
+            state: State::Due(now),
+            is_held: true,
+            sent: None,
+            is_confirmed: false,
+            misses: 0,
+        }
+    }
+
+    /// A value that the instrument has from earlier.
+    pub fn found(goal: Goal, now: Instant) -> Self {
+        Self {
+            state: State::Standing { is_read: true },
+            is_held: false,
+            sent: Some(now),
+            ..Self::due(goal, now)
+        }
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.is_held
+    }
+
+    pub fn is_gone(&self) -> bool {
+        self.state == State::Gone
+    }
+
+    pub fn is_standing(&self) -> bool {
+        matches!(self.state, State::Standing { .. })
+    }
+
+    pub fn is_acknowledged(&self) -> bool {
+        matches!(self.state, State::Settling { .. } | State::Standing { .. })
+    }
+
+    pub fn may_stand(&self) -> bool {
+        self.sent.is_some()
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.misses >= FAILING
+    }
+
+    /// From now on it is watched, but not written.
+    pub fn let_go(&mut self, now: Instant) {
+        self.is_held = false;
+        if !self.is_acknowledged() {
+            self.state = State::Settling { since: now, nearest: None };
+        }
+    }
+
+    /// Something has happened that only a reading could rule out as having changed the value.
+    pub fn doubt(&mut self, sight: Sight, now: Instant) {
+        if sight == Sight::Unreadable && self.is_held && self.is_acknowledged() {
+            (self.state, self.is_confirmed) = (State::Due(now), false);
+        }
+    }
+
+    pub fn follow(&mut self, sight: Sight, now: Instant) {
+        match (self.state, sight) {
+            (State::Settling { .. }, Sight::Unreadable) => self.stand(false),
+            (State::Standing { is_read: true }, Sight::Unreadable) => self.doubt(sight, now),
+            (State::Settling { .. } | State::Standing { .. }, Sight::Unsure(since)) => {
+                if self.is_held && now >= since + GRACE {
+                    self.state = State::Due(now);
+                }
+            }
+            (_, Sight::Read { at, distance }) if self.sent.is_none_or(|sent| at >= sent) => {
+                self.read(at, distance, now);
+            }
+            _ => {}
+        }
+    }
+
+    fn read(&mut self, at: Instant, distance: f64, now: Instant) {
+        match self.state {
+            State::Gone => {}
+            // A first write is made in any case: the instrument may be following another source.
+            State::Due(_) | State::Sending(_) if distance == 0.0 && !self.is_confirmed => {}
+            _ if distance == 0.0 => self.stand(true),
+            State::Settling { nearest: Some((last, _)), .. } if last == at => {}
+            // An instrument that ramps its setpoint is left to arrive.
+            State::Settling { since, nearest }
+                if at < since + GRACE || nearest.is_some_and(|(_, last)| distance < last) =>
+            {
+                self.state = State::Settling { since, nearest: Some((at, distance)) };
+            }
+            // The acknowledgement may show the value before the readings do.
+            State::Standing { .. } if self.sent.is_some_and(|sent| at < sent + GRACE) => {}
+            _ if !self.is_held => self.state = State::Gone,
+            State::Settling { .. } => self.miss(now),
+            State::Standing { .. } => {
+                (self.state, self.sent, self.is_confirmed) = (State::Due(now), None, false)
+            }
+            State::Due(_) | State::Sending(_) => self.is_confirmed = false,
+        }
+    }
+
+    fn stand(&mut self, is_read: bool) {
+        (self.state, self.misses) = (State::Standing { is_read }, 0);
+    }
+
+    fn miss(&mut self, now: Instant) {
+        let pause = FIRST_PAUSE.saturating_mul(1 << self.misses.min(16)).min(LONGEST_PAUSE);
+        (self.state, self.misses) = (State::Due(now + pause), self.misses + 1);
+        (self.sent, self.is_confirmed) = (None, false);
+    }
+
+    /// Whether to write it now, under `ticket`.
+    pub fn start(&mut self, ticket: u64, now: Instant) -> bool {
+        let is_due = matches!(self.state, State::Due(due) if due <= now);
+        if is_due {
+            self.state = State::Sending(ticket);
+        }
+        is_due
+    }
+
+    pub fn awaits(&self, ticket: u64) -> bool {
+        self.state == State::Sending(ticket)
+    }
+
+    /// The write is about to leave, so from now on the value may stand.
+    pub fn leaves(&mut self, now: Instant) {
+        self.sent = Some(now);
+    }
+
+    pub fn finish(&mut self, outcome: Result<(), Failure>, now: Instant) {
+        match outcome {
+            Ok(()) => {
+                (self.state, self.is_confirmed) =
+                    (State::Settling { since: now, nearest: None }, true);
+            }
+            Err(Failure::Rejected | Failure::NotWritable) => self.miss(now),
+            Err(Failure::Unconfirmed) => self.state = State::Due(now + BLIND_PERIOD),
+            Err(_) => self.state = State::Due(now + FIRST_PAUSE),
+        }
+    }
+
+    /// The instrument answers again, perhaps after a restart, so there is no reason to wait.
+    pub fn hurry(&mut self, now: Instant) {
+        if let State::Due(due) = &mut self.state {
+            *due = now;
+        }
+    }
+}
