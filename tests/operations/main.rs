@@ -4,6 +4,7 @@
 
 mod logs;
 mod reload;
+mod safety;
 #[path = "../support/mod.rs"]
 mod support;
 mod systemd;

@@ -17,6 +17,8 @@ const fn kind(driver: &'static str, keys: &'static str) -> Kind {
 const ML212: &str = "simulate = { variant = \"ml212\" }";
 const PROFILE: &str =
     concat!("profile = \"", env!("CARGO_MANIFEST_DIR"), "/config/profiles/gas-controller.toml\"");
+const LOOK_ALIKE: &str =
+    concat!("profile = \"", env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/look-alike.csv\"");
 
 pub const PROPAR_BINARY: Kind = Kind { has_checksum: false, ..kind("bronkhorst-propar", "") };
 pub const PROPAR_ASCII: Kind = Kind { keys: "framing = \"ascii\"", ..PROPAR_BINARY };
@@ -30,6 +32,9 @@ pub const MILLENNIUM_HTP: Kind =
 pub const MILLENNIUM_MODBUS: Kind = kind("millennium-modbus", ML212);
 pub const APLISENS: Kind = kind("aplisens-pem1000", "full_scale = \"72 m3/h\"");
 pub const MODBUS: Kind = kind("modbus", PROFILE);
+
+/// For the fault simulation alone.
+pub const MODBUS_LOOK_ALIKE: Kind = kind("modbus", LOOK_ALIKE);
 
 pub const ALL: [&Kind; 11] = [
     &PROPAR_BINARY,
@@ -46,23 +51,28 @@ pub const ALL: [&Kind; 11] = [
 ];
 
 impl Kind {
-    /// A line with up to `count` devices, `d0`, `d1` and so on, on which everything that the
-    /// driver can write is writable.
+    /// A line with up to `count` devices, `d0`, `d1` and so on.
     pub fn config(&self, count: usize, bus_keys: &str, device_keys: &str) -> String {
-        let mut text = format!("[[bus]]\nname = \"line\"\nport = \"/dev/none\"\n{bus_keys}\n");
+        let numbers = 0..if self.has_address { count } else { 1 };
+        numbers.fold(self.bus(bus_keys), |text, number| text + &self.device(number, device_keys))
+    }
+
+    pub fn bus(&self, keys: &str) -> String {
+        format!("[[bus]]\nname = \"line\"\nport = \"/dev/none\"\n{keys}\n")
+    }
+
+    /// A device on which everything that the driver can write is writable.
+    pub fn device(&self, number: usize, keys: &str) -> String {
         let writable: Vec<_> = ["setpoint", "valve_mode", "reset_total"]
             .into_iter()
             .filter(|tag| self.can_write(tag))
             .collect();
-        for number in 0..if self.has_address { count } else { 1 } {
-            let address =
-                if self.has_address { format!("address = {}", number + 3) } else { String::new() };
-            text += &format!(
-                "[[bus.device]]\nname = \"d{number}\"\ndriver = \"{}\"\n{address}\nwritable = {writable:?}\n{}\n{device_keys}\n",
-                self.driver, self.keys
-            );
-        }
-        text
+        let address =
+            if self.has_address { format!("address = {}", number + 3) } else { String::new() };
+        format!(
+            "[[bus.device]]\nname = \"d{number}\"\ndriver = \"{}\"\n{address}\nwritable = {writable:?}\n{}\n{keys}\n",
+            self.driver, self.keys
+        )
     }
 
     /// What the table in the docs says of a standard tag, for this kind.

@@ -24,12 +24,18 @@ macro_rules! for_every_kind {
     )+};
 }
 
+mod batch;
 mod conformance;
+mod deviation;
 mod failsafe;
 mod field;
 mod function_check;
+mod identity;
+mod journal;
 mod kinds;
+mod log;
 mod plant;
+mod reload;
 mod schedule;
 mod simulation;
 mod supervision;

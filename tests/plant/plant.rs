@@ -9,7 +9,7 @@ use flowgate::daemon::Lines;
 use flowgate::input::Source;
 use flowgate::sim::line::Record;
 use flowgate::status::{BusFigures, BusStatus, Status};
-use flowgate::tag::{Alarms, Condition, Device, Failure, Quality, Standard, Table, TagId, Value};
+use flowgate::tag::{Alarms, Condition, Device, Failure, Quality, Standard, TagId, Value};
 use flowgate::write::Gate;
 use futures_util::FutureExt;
 use tokio::time::{Instant, sleep};
@@ -21,7 +21,6 @@ pub const SECOND: Duration = Duration::from_secs(1);
 
 pub struct Plant {
     pub line: MemoryLine,
-    pub table: Arc<Table>,
     pub gate: Arc<Gate>,
     pub status: Arc<Status>,
     pub bus: Arc<BusStatus>,
@@ -30,8 +29,13 @@ pub struct Plant {
 }
 
 pub fn parse(config: &str) -> BusConfig {
+    parse_with_warnings(config).0
+}
+
+pub fn parse_with_warnings(config: &str) -> (BusConfig, Vec<String>) {
     let config = Config::parse(&Source::new("plant.toml", config));
-    config.unwrap_or_else(|invalid| panic!("{invalid}")).buses.remove(0)
+    let mut config = config.unwrap_or_else(|invalid| panic!("{invalid}"));
+    (config.buses.remove(0), config.warnings.iter().map(|warning| warning.summary()).collect())
 }
 
 /// A gateway without outlets.
@@ -71,7 +75,7 @@ impl Plant {
     fn around(line: MemoryLine, lines: Lines) -> Self {
         let flowgate::outlet::Services { table, gate, status, .. } = lines.services.clone();
         let (bus, devices) = (status.buses.load()[0].clone(), table.roster().devices().to_vec());
-        Self { line, table, gate, status, bus, devices, lines }
+        Self { line, gate, status, bus, devices, lines }
     }
 
     /// The instruments stay as they are.

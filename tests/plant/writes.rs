@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::kinds::{APLISENS, BROOKS, MILLENNIUM_DPP, MODBUS, PROPAR_BINARY};
 use crate::plant::{Plant, SECOND};
-use crate::support::{Fault, Valve, When};
+use crate::support::{Fault, Valve, When, is_near};
 
 const QUIET: &str = "poll = \"1h\"\nslow_poll = \"1h\"";
 
@@ -157,4 +157,49 @@ async fn a_setpoint_is_still_refreshed_after_its_device_was_reconfigured() {
     let plant = plant.reload(&MILLENNIUM_DPP.config(1, "", "poll = \"1s\"")).await;
     sleep(SECOND * 60).await;
     assert_eq!(plant.process(0, |process| process.flow_percent), 30.0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_table_shows_a_write_by_the_time_that_it_is_acknowledged() {
+    for kind in crate::kinds::ALL {
+        let plant = Plant::steady(kind, QUIET).await;
+        plant.process(0, |process| process.total = 50.0);
+        for (tag, value, shown_by, shown) in [
+            (SetpointPercent, 10, SetpointPercent, 10.0),
+            (ValveMode, 1, ValveMode, 1.0),
+            (ResetTotal, 1, Total, 0.0),
+        ] {
+            if kind.can_write(tag.name()) {
+                plant.write(tag, value).await.unwrap();
+                assert!(is_near(plant.good(0, shown_by).unwrap(), shown), "{kind:?} {tag:?}");
+            }
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_write_that_reads_back_late_is_accepted_and_sent_once() {
+    for kind in crate::kinds::ALL.into_iter().filter(|kind| kind.can_write("valve_mode")) {
+        let plant = Plant::steady(kind, "").await;
+        plant.cause("d0", Fault::Lag);
+        for (tag, value) in [(SetpointPercent, 50), (ValveMode, 1), (ValveMode, 0)] {
+            assert_eq!(plant.write(tag, value).await, Ok(()), "{kind:?} {tag:?}");
+            sleep(SECOND).await;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_write_that_is_applied_in_part_says_which() {
+    let plant = Plant::steady(&BROOKS, "").await;
+    let writes = [(SetpointPercent, 10), (ValveMode, 3), (ResetTotal, 1)]
+        .map(|(tag, value)| (tag.into(), Value::Int(value)));
+    let error = plant.gate.write("test", &plant.devices[0], &writes).await.unwrap_err();
+    assert!(error.message.ends_with("; applied before it: setpoint_percent"), "{error}");
+    let audit = plant.status.writes.lock().recent.clone();
+    assert_eq!(audit[1].error, Some(error));
+    assert_eq!(
+        audit[2].error.as_ref().unwrap().message,
+        "not sent, since valve_mode failed before it"
+    );
 }

@@ -1,16 +1,43 @@
 //! The gateway's watchdog on its clients.
 
+mod alarm;
+mod blind;
+mod holding;
+mod stopping;
+
 use std::time::Duration;
 
 use flowgate::tag::Standard::*;
 use flowgate::tag::{self, Failure};
 use tokio::time::sleep;
 
-use crate::kinds::{self, BROOKS, MODBUS};
+use crate::kinds::{self, BROOKS, Kind, MODBUS};
 use crate::plant::{Plant, SECOND};
 use crate::support::{Fault, Valve, When, is_near};
 
 const TO_TEN_PERCENT: &str = "failsafe = { after = \"10s\", setpoint_percent = 10 }";
+
+const TO_ZERO: &str = "failsafe = { after = \"3s\", setpoint_percent = 0 }";
+const TO_CLOSED: &str = "failsafe = { after = \"3s\", valve_mode = \"closed\" }";
+
+fn controllers() -> impl Iterator<Item = &'static Kind> {
+    kinds::ALL.into_iter().filter(|kind| kind.can_write("setpoint"))
+}
+
+fn with_valve_modes() -> impl Iterator<Item = &'static Kind> {
+    kinds::ALL.into_iter().filter(|kind| kind.can_write("valve_mode"))
+}
+
+fn valve(plant: &Plant) -> Valve {
+    plant.process(0, |process| process.valve)
+}
+
+/// The failsafe's audit lines since the last call.
+fn take_safe_writes(plant: &Plant) -> Vec<String> {
+    let recent = std::mem::take(&mut plant.status.writes.lock().recent);
+    let own = recent.into_iter().filter(|write| write.who == "failsafe");
+    own.map(|write| format!("{} {} {}", write.tag, write.value, write.outcome())).collect()
+}
 
 fn is_tripped(plant: &Plant) -> bool {
     plant.devices[0].view().alarms().has(tag::Alarms::FAILSAFE)
@@ -22,7 +49,7 @@ fn stands_at(plant: &Plant, percent: f64) -> bool {
 
 #[tokio::test(start_paused = true)]
 async fn it_counts_from_the_start_and_from_each_write_for_every_controller() {
-    for kind in kinds::ALL.into_iter().filter(|kind| kind.can_write("setpoint")) {
+    for kind in controllers() {
         let plant = Plant::new(&kind.config(1, "", TO_TEN_PERCENT));
         let almost = Duration::from_millis(9900);
         plant
@@ -105,13 +132,11 @@ async fn it_never_overrules_a_write_that_was_accepted() {
 #[tokio::test(start_paused = true)]
 async fn a_reload_keeps_it_counting_and_brings_a_new_safe_value() {
     let plant = Plant::online(&BROOKS.config(1, "", TO_TEN_PERCENT)).await;
-    let mut route = plant.gate.route("d0").unwrap();
     sleep(SECOND * 8).await;
-    plant.gate.set_routes(vec![route.clone()]);
+    let plant = plant.reload(&BROOKS.config(1, "", TO_TEN_PERCENT)).await;
     plant.within(SECOND * 3, "safe", || stands_at(&plant, 10.0)).await;
     sleep(SECOND).await;
-    route.rules.failsafe.as_mut().unwrap().setpoint_percent = Some(5.0);
-    plant.gate.set_routes(vec![route]);
+    let plant = plant.reload(&BROOKS.config(1, "", &TO_TEN_PERCENT.replace("= 10", "= 5"))).await;
     plant
         .within(SECOND, "the new safe value", || is_tripped(&plant) && stands_at(&plant, 5.0))
         .await;

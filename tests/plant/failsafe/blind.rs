@@ -1,0 +1,88 @@
+//! An instrument that hears requests, but whose replies are lost.
+
+use super::*;
+use crate::kinds::{BURKERT_LIST_0, BURKERT_LIST_1};
+
+/// At 60 %, with its replies lost from now on.
+async fn mute(kind: &Kind, keys: &str) -> Plant {
+    let plant = Plant::steady(kind, keys).await;
+    plant.write(SetpointPercent, 60.0).await.unwrap();
+    plant.cause("d0", Fault::LostReply);
+    plant
+}
+
+async fn expecting(kind: &Kind, failsafe: &str) -> String {
+    let serial_number = Plant::steady(kind, "").await.text(SerialNumber).unwrap();
+    format!("{failsafe}\nexpect = {{ serial_number = '{serial_number}' }}")
+}
+
+#[tokio::test(start_paused = true)]
+async fn it_is_sent_its_safe_value_all_the_same_and_again_after_a_restart() {
+    let purge = TO_ZERO.replace("= 0", "= 10");
+    for kind in controllers() {
+        for (keys, safe) in [(TO_ZERO, 0.0), (&purge, 10.0), (&expecting(kind, TO_ZERO).await, 0.0)]
+        {
+            let (plant, what) = (mute(kind, keys).await, format!("{kind:?} {keys}"));
+            plant.within(SECOND * 4, &what, || stands_at(&plant, safe)).await;
+            sleep(SECOND * 30).await;
+            plant.cause("d0", Fault::Restart);
+            plant.process(0, |process| process.setpoint_percent = 60.0);
+            plant.within(SECOND * 2, &what, || stands_at(&plant, safe)).await;
+            plant.clear_faults();
+            sleep(SECOND * 30).await;
+            let audit =
+                ["unconfirmed", "ok"].map(|outcome| format!("setpoint_percent {safe} {outcome}"));
+            assert_eq!(take_safe_writes(&plant), audit, "{what}");
+        }
+    }
+    for kind in with_valve_modes() {
+        let plant = mute(kind, TO_CLOSED).await;
+        plant.within(SECOND * 4, kind.driver, || valve(&plant) == Valve::Closed).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_that_has_never_answered_is_shut_too() {
+    // List 1's setpoint would set the address of an instrument that has list 0.
+    for kind in controllers() {
+        let plant = Plant::new(&kind.config(1, "", TO_ZERO));
+        plant.process(0, |process| process.setpoint_percent = 60.0);
+        plant.cause("d0", Fault::LostReply);
+        sleep(SECOND * 5).await;
+        assert_eq!(stands_at(&plant, 0.0), kind.keys != BURKERT_LIST_1.keys, "{kind:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn nothing_is_sent_blind_where_another_instrument_may_get_it() {
+    let kind = &BURKERT_LIST_0;
+    let (shut, purge) = (expecting(kind, TO_ZERO).await, expecting(kind, TO_TEN_PERCENT).await);
+    let purging = mute(kind, &purge).await;
+    let replugged = mute(kind, &shut).await;
+    replugged.cause("line", Fault::Unplug);
+    sleep(SECOND).await;
+    replugged.line.with(|line| line.replug());
+    let swapped = Plant::steady(kind, &shut.replace("3s", "10s")).await;
+    swapped.cause("d0", Fault::Swap);
+    swapped.process(0, |process| process.setpoint_percent = 60.0);
+    sleep(SECOND * 4).await;
+    swapped.cause("d0", Fault::LostReply);
+    sleep(SECOND * 30).await;
+    for plant in [purging, replugged, swapped] {
+        assert!(is_tripped(&plant) && stands_at(&plant, 60.0), "{}", plant.describe());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn nor_to_one_that_has_answered_as_another_kind() {
+    let simulated = crate::plant::parse(&BURKERT_LIST_1.config(1, "", ""));
+    let line = crate::support::MemoryLine::for_bus(&simulated, 1);
+    line.with(|line| line.keep_log(10_000));
+    let config = crate::plant::parse(&BURKERT_LIST_0.config(1, "", TO_ZERO));
+    let plant = Plant::with_opener(&config, line.clone(), std::sync::Arc::new(line));
+    sleep(SECOND * 2).await;
+    plant.cause("d0", Fault::LostReply);
+    sleep(SECOND * 30).await;
+    let log = plant.take_log();
+    assert!(log.len() > 10 && log.iter().all(|record| record.request[1] < 5), "{log:?}");
+}
