@@ -5,6 +5,7 @@ pub mod listener;
 pub mod modbus;
 pub mod mqtt;
 pub mod payload;
+mod turns;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

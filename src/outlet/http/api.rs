@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use axum::body::{Body, to_bytes};
 use axum::extract::Path;
-use axum::http::header::{CONNECTION, CONTENT_TYPE, WWW_AUTHENTICATE};
+use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
@@ -49,8 +49,6 @@ pub async fn tag(shared: State, Path((device, tag)): Path<(String, String)>) -> 
     Ok(Json(payload::reading(&tag.def, &reading)))
 }
 
-/// The reply closes the connection. Requests are taken one at a time, so a write that was
-/// pipelined behind this one would have aged unseen.
 pub async fn write(
     shared: State,
     Extension(client): Extension<Arc<Client>>,
@@ -60,12 +58,11 @@ pub async fn write(
 ) -> Response {
     let (gate, who) = (&shared.services.gate, format!("http {}", client.address));
     let body = tokio::time::timeout(BODY_TIMEOUT, to_bytes(body, MAX_BODY)).await;
-    let close = [(CONNECTION, "close")];
     if let Some((status, message)) = denial(shared.guard.credential(&headers)) {
         let error = Failure::Forbidden.because(message);
         gate.refuse(&who, Err(&device), &tag, &error);
         let result = Json(payload::result(&Err(error), None));
-        return (status, close, [(WWW_AUTHENTICATE, "Bearer")], result).into_response();
+        return (status, [(WWW_AUTHENTICATE, "Bearer")], result).into_response();
     }
     client.set_may_write(true);
     client.set_awaits_write(true);
@@ -81,7 +78,7 @@ pub async fn write(
     let outcome = gate.write_named(&who, &device, &tag, set.value).await;
     let status = status.or(outcome.as_ref().err().map(|error| status_of(error.failure)));
     let result = Json(payload::result(&outcome, set.id.as_ref()));
-    (status.unwrap_or(StatusCode::OK), close, result).into_response()
+    (status.unwrap_or(StatusCode::OK), result).into_response()
 }
 
 fn denial(credential: Credential) -> Option<(StatusCode, &'static str)> {

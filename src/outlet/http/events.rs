@@ -22,6 +22,7 @@ use tokio::time::{Instant, Interval, MissedTickBehavior};
 use super::json::{self, Snapshot, condition_name};
 use super::{Refusal, State};
 use crate::outlet::payload;
+use crate::outlet::turns::Turns;
 use crate::status::Client;
 use crate::tag::{Reading, Roster, Table, Value};
 
@@ -52,6 +53,7 @@ pub async fn stream(
         told: Vec::new(),
         ready: VecDeque::new(),
         ticks,
+        turns: shared.stream_turns.clone(),
         started: Instant::now(),
         client,
         _place: place,
@@ -70,6 +72,7 @@ struct Follower {
     told: Vec<Digest>,
     ready: VecDeque<Event>,
     ticks: Interval,
+    turns: Arc<Turns>,
     started: Instant,
     client: Arc<Client>,
     _place: OwnedSemaphorePermit,
@@ -83,6 +86,8 @@ impl Follower {
                 return event;
             }
             self.ticks.tick().await;
+            let turns = self.turns.clone();
+            let _turn = turns.take().await;
             let roster = self.table.roster();
             if !Arc::ptr_eq(&roster, &self.roster) {
                 self.told.clear();

@@ -6,12 +6,15 @@ mod guard;
 mod json;
 mod metrics;
 mod page;
+#[cfg(test)]
+mod tests;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::http::StatusCode;
+use axum::http::header::CONNECTION;
+use axum::http::{HeaderValue, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router, middleware};
@@ -25,6 +28,7 @@ use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::listener::{self, Limits, Rights, Server, Settings};
+use super::turns::Turns;
 use super::{Outlet, Services};
 use crate::config::HttpConfig;
 use crate::status::Client;
@@ -36,6 +40,9 @@ const MAX_HEAD: usize = 32 * 1024;
 /// Ends a connection whose client has stopped reading.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
+const HEALTH: &str = "/healthz";
+const READINESS: &str = "/readyz";
+
 pub async fn start(config: &HttpConfig, services: &Services) -> anyhow::Result<Outlet> {
     let settings =
         Settings { outlet: "http", title: "HTTP", address: config.listen, descriptor_percent: 20 };
@@ -43,8 +50,10 @@ pub async fn start(config: &HttpConfig, services: &Services) -> anyhow::Result<O
         services: services.clone(),
         guard: guard::Guard::new(config),
         streams: Arc::new(Semaphore::new(config.max_streams)),
+        stream_turns: Arc::default(),
     });
-    let server = Http { router: router(shared), max_connections: config.max_connections };
+    let (router, max_connections) = (router(shared), config.max_connections);
+    let server = Http { router, max_connections, turns: Arc::default() };
     listener::start(settings, &services.status, server)
 }
 
@@ -52,6 +61,7 @@ struct Shared {
     services: Services,
     guard: guard::Guard,
     streams: Arc<Semaphore>,
+    stream_turns: Arc<Turns>,
 }
 
 type State = axum::extract::State<Arc<Shared>>;
@@ -68,14 +78,15 @@ fn router(shared: Arc<Shared>) -> Router {
         .fallback(async || Refusal::not_found("no such path"))
         .layer(middleware::from_fn_with_state(shared.clone(), guard::screen))
         // These tell nothing worth stealing, and probes call them under any name.
-        .route("/healthz", get(api::health))
-        .route("/readyz", get(api::readiness))
+        .route(HEALTH, get(api::health))
+        .route(READINESS, get(api::readiness))
         .with_state(shared)
 }
 
 struct Http {
     router: Router,
     max_connections: usize,
+    turns: Arc<Turns>,
 }
 
 impl Server for Http {
@@ -92,11 +103,19 @@ impl Server for Http {
         stream: TcpStream,
         client: Arc<Client>,
     ) -> impl Future<Output = ()> + Send + 'static {
-        let router = TowerToHyperService::new(self.router.clone());
+        let (router, turns) = (TowerToHyperService::new(self.router.clone()), self.turns.clone());
         let service = service_fn(move |mut request: hyper::Request<hyper::body::Incoming>| {
             client.note_activity(1, Instant::now());
             request.extensions_mut().insert(client.clone());
-            router.call(request)
+            let is_write = request.method() == Method::PUT;
+            let is_probe =
+                client.requests() == 1 && [HEALTH, READINESS].contains(&request.uri().path());
+            let (reply, turns) = (router.call(request), turns.clone());
+            async move {
+                // A write would age in the queue, and a late probe gets the gateway restarted.
+                let _turn = if is_write || is_probe { None } else { Some(turns.take().await) };
+                reply.await.map(|reply| if is_write { closing(reply) } else { reply })
+            }
         });
         http1::Builder::new()
             .timer(TokioTimer::new())
@@ -106,6 +125,13 @@ impl Server for Http {
             .serve_connection(TokioIo::new(stream), service)
             .map(drop)
     }
+}
+
+/// Requests are taken one at a time, so a write that was pipelined behind another would have aged
+/// unseen. Nor can a client pass the queue again and again.
+fn closing(mut reply: Response) -> Response {
+    reply.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    reply
 }
 
 /// An error in the shape of a write's result.

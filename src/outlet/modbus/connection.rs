@@ -1,4 +1,5 @@
-//! Carries a session's bytes over its socket: one read and one write for each batch of requests.
+//! Carries a session's bytes over its socket: one read and one write for a few requests, and
+//! turns with other connections for more.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -11,13 +12,23 @@ use tokio::time::Instant;
 
 use super::Session;
 use crate::config::ModbusConfig;
+use crate::outlet::turns::Turns;
 use crate::status::Client;
 
-/// 170 read requests, which bounds the replies that one connection has in memory at 44 kB.
+/// 170 read requests. A client with fewer outstanding is never taken for a flood.
 const BATCH: usize = 2048;
+
+/// A batch of up to ten reads is served at once.
+const SMALL_BATCH: usize = 120;
+
+/// A larger one is served in turns of twenty.
+const TURN: usize = 240;
 
 /// Reads that come back full for this long mean that the client sends faster than it is served.
 const FLOOD: Duration = Duration::from_millis(250);
+
+/// A request can age unseen through two batches: the one before it, and its own.
+const SLOW_BATCH: Duration = Duration::from_millis(125);
 
 /// Requests count as fresh again once there has been no backlog for this long.
 const CATCH_UP: Duration = Duration::from_secs(1);
@@ -30,10 +41,11 @@ pub async fn serve(
     session: Session,
     client: Arc<Client>,
     config: watch::Receiver<ModbusConfig>,
+    turns: Arc<Turns>,
 ) {
     let backlog = Backlog::default();
     let mut connection = Connection { stream, session, client, config, out: Vec::new(), backlog };
-    let ended = connection.converse().await;
+    let ended = connection.converse(&turns).await;
     // A client that has stopped sending may still listen.
     let _ = connection.finish().await;
     if let Err(error) = ended {
@@ -67,10 +79,18 @@ impl Backlog {
         }
         self.seen_at.is_some()
     }
+
+    /// Notes a turn for the batch that was read at `read_at`, and returns whether it may be old.
+    fn note_turn(&mut self, read_at: Instant, now: Instant) -> bool {
+        if now - read_at > SLOW_BATCH || self.full_since.is_some_and(|since| now - since > FLOOD) {
+            self.seen_at = Some(now);
+        }
+        self.seen_at.is_some()
+    }
 }
 
 impl Connection {
-    async fn converse(&mut self) -> io::Result<()> {
+    async fn converse(&mut self, turns: &Turns) -> io::Result<()> {
         let mut buffer = [0; BATCH];
         let mut last_heard = Instant::now();
         loop {
@@ -95,19 +115,48 @@ impl Connection {
                 return Err(io::Error::other("a frame stopped halfway"));
             }
             last_heard = now;
-            self.follow_reload()?;
             self.session.is_behind = self.backlog.note_read(length == BATCH, now);
-            let frames = self.session.receive(&buffer[..length], &mut self.out);
-            if let frames @ 1.. = frames.map_err(io::Error::other)? {
-                self.client.note_activity(frames, now);
-            }
-            if self.flush().await? {
+            let batch = &buffer[..length];
+            if length <= SMALL_BATCH {
+                self.receive(batch, now)?;
+                if self.flush().await? {
+                    last_heard = Instant::now();
+                }
+            } else {
+                self.serve_in_turns(batch, now, turns).await?;
                 last_heard = Instant::now();
             }
         }
     }
 
-    /// Called before each batch, so that no request after a reload meets the old rules.
+    async fn serve_in_turns(
+        &mut self,
+        batch: &[u8],
+        read_at: Instant,
+        turns: &Turns,
+    ) -> io::Result<()> {
+        for part in batch.chunks(TURN) {
+            // Not held while serving: another thread may take the next turn meanwhile.
+            drop(turns.take().await);
+            let now = Instant::now();
+            self.session.is_behind = self.backlog.note_turn(read_at, now);
+            self.receive(part, now)?;
+            self.flush().await?;
+        }
+        Ok(())
+    }
+
+    fn receive(&mut self, bytes: &[u8], now: Instant) -> io::Result<()> {
+        self.follow_reload()?;
+        if let frames @ 1.. =
+            self.session.receive(bytes, &mut self.out).map_err(io::Error::other)?
+        {
+            self.client.note_activity(frames, now);
+        }
+        Ok(())
+    }
+
+    /// Called before each turn, so that no request after a reload meets the old rules.
     fn follow_reload(&mut self) -> io::Result<()> {
         if self.config.has_changed().unwrap_or(false) {
             let (config, peer) = (self.config.borrow_and_update(), self.client.address.ip());

@@ -23,6 +23,7 @@ pub use read::contents;
 pub use session::{Session, Unframed};
 
 use super::listener::{self, Limits, Rights, Server, Settings};
+use super::turns::Turns;
 use super::{Outlet, Services};
 use crate::config::ModbusConfig;
 use crate::status::Client;
@@ -32,12 +33,14 @@ pub fn start(config: watch::Receiver<ModbusConfig>, services: &Services) -> anyh
     let address = config.borrow().listen;
     let settings =
         Settings { outlet: "modbus", title: "Modbus TCP", address, descriptor_percent: 80 };
-    listener::start(settings, &services.status, Modbus { config, services: services.clone() })
+    let server = Modbus { config, services: services.clone(), turns: Arc::default() };
+    listener::start(settings, &services.status, server)
 }
 
 struct Modbus {
     config: watch::Receiver<ModbusConfig>,
     services: Services,
+    turns: Arc<Turns>,
 }
 
 impl Server for Modbus {
@@ -61,6 +64,6 @@ impl Server for Modbus {
         client: Arc<Client>,
     ) -> impl Future<Output = ()> + Send + 'static {
         let session = Session::new(&self.config.borrow(), &self.services, client.address);
-        connection::serve(stream, session, client, self.config.clone())
+        connection::serve(stream, session, client, self.config.clone(), self.turns.clone())
     }
 }

@@ -1,5 +1,6 @@
 //! The server against a table that the tests fill, and a line that never takes a write.
 
+mod fairness;
 mod reads;
 mod sockets;
 mod writes;

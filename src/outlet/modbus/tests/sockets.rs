@@ -8,17 +8,17 @@ use tokio::net::{TcpSocket, TcpStream};
 use super::*;
 use crate::outlet::Outlet;
 
-const WRITER: &str = "127.0.0.1";
-const READER: &str = "127.0.0.2";
-const KEEPALIVE: [u8; 5] = [6, 0, 37, 0, 1];
+pub const WRITER: &str = "127.0.0.1";
+pub const READER: &str = "127.0.0.2";
+pub const KEEPALIVE: [u8; 5] = [6, 0, 37, 0, 1];
 
-struct Server {
-    rig: Rig,
+pub struct Server {
+    pub rig: Rig,
     outlet: Outlet,
 }
 
 impl Server {
-    async fn start(adjust: impl FnOnce(&mut ModbusConfig)) -> Self {
+    pub async fn start(adjust: impl FnOnce(&mut ModbusConfig)) -> Self {
         let mut config = ModbusConfig {
             listen: ([127, 0, 0, 1], 0).into(),
             read_from: Some(vec!["127.0.0.0/30".parse().unwrap()]),
@@ -38,14 +38,14 @@ impl Server {
         socket.connect(self.outlet.address.unwrap()).await.unwrap()
     }
 
-    async fn client(&self, from: &str) -> TcpStream {
+    pub async fn client(&self, from: &str) -> TcpStream {
         let mut stream = self.connect(from).await;
         assert!(is_served(&mut stream).await);
         stream
     }
 }
 
-async fn is_served(stream: &mut TcpStream) -> bool {
+pub async fn is_served(stream: &mut TcpStream) -> bool {
     stream.write_all(&frame(1, 1, &[3, 0, 0, 0, 1])).await.is_ok()
         && stream.read_exact(&mut [0; 11]).await.is_ok()
 }
