@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value as Json, json};
 
 use crate::tag::{Failure, Reading, TagDef, Type, Value, WriteError};
@@ -11,32 +11,38 @@ use crate::tag::{Failure, Reading, TagDef, Type, Value, WriteError};
 const LONGEST_ID: usize = 256;
 
 /// `{"value":12.5,"unit":"Nml/min","quality":"good","ts":"2026-01-05T08:00:00.123Z"}`
-pub fn reading(def: &TagDef, reading: &Reading) -> Json {
-    sample(
-        reading.value().map(|value| def.to_json(value)).into(),
-        reading.unit.as_ref().map(|unit| unit.name()),
-        reading.quality.name(),
-        reading.quality.reason().map(|reason| reason.0),
-        reading.timestamp,
-    )
+#[derive(Serialize)]
+pub struct Sample<'a> {
+    pub value: Json,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unit: Option<&'a str>,
+    pub quality: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<&'a str>,
+    pub ts: Option<String>,
 }
 
-/// As [`reading`], from its parts.
-pub fn sample(
-    value: Json,
-    unit: Option<&str>,
-    quality: &str,
-    reason: Option<&str>,
-    at: Option<SystemTime>,
-) -> Json {
-    let fields = [
-        ("value", Some(value)),
-        ("unit", unit.map(Json::from)),
-        ("quality", Some(quality.into())),
-        ("reason", reason.map(Json::from)),
-        ("ts", Some(at.and_then(timestamp).into())),
-    ];
-    fields.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
+impl<'a> Sample<'a> {
+    pub fn of(def: &TagDef, reading: &'a Reading) -> Self {
+        Self {
+            value: reading.value().map(|value| def.to_json(value)).into(),
+            unit: reading.unit.as_ref().map(|unit| unit.name()),
+            quality: reading.quality.name(),
+            reason: reading.quality.reason().map(|reason| reason.0),
+            ts: reading.timestamp.and_then(timestamp),
+        }
+    }
+
+    /// Without the tree that [`reading`] builds, which costs more than the text.
+    pub fn to_text(&self) -> String {
+        // Only a map with keys that are not text can fail.
+        serde_json::to_string(self).unwrap_or_default()
+    }
+}
+
+/// A [`Sample`] as part of a larger document.
+pub fn reading(def: &TagDef, reading: &Reading) -> Json {
+    json!(Sample::of(def, reading))
 }
 
 /// RFC 3339 in UTC, to the millisecond. `None` if the clock shows no such date.
@@ -171,7 +177,7 @@ mod tests {
             timestamp: Some(SystemTime::UNIX_EPOCH + Duration::from_micros(1_767_600_000_120_900)),
         };
         assert_eq!(
-            reading(Standard::Flow.def(), &flow).to_string(),
+            Sample::of(Standard::Flow.def(), &flow).to_text(),
             r#"{"value":0.8502,"unit":"Nml/min","quality":"good","ts":"2026-01-05T08:00:00.120Z"}"#
         );
         (flow.quality, flow.unit) = (Quality::Bad(Reason::STALE), None);

@@ -80,6 +80,10 @@ impl CleanUp {
         self.last_heard = Instant::now();
     }
 
+    pub fn is_done(&self) -> bool {
+        self.open.is_empty() && self.waiting.is_empty()
+    }
+
     fn single_out(&mut self, device: &str) {
         let is_name = device.len() <= 256 && !device.contains(['+', '#']);
         if is_name

@@ -74,18 +74,20 @@ impl Connection {
         outcome
     }
 
-    /// `takes_commands` makes the link probe often enough to vouch for their age.
+    /// Whether nothing waits for a tick, but for the link's own checks.
+    pub fn is_settled(&self) -> bool {
+        self.is_ready()
+            && self.behind.is_empty()
+            && self.clean_up.as_ref().is_none_or(CleanUp::is_done)
+    }
+
     pub fn tick(
         &mut self,
         config: &MqttConfig,
         roster: &Roster,
-        takes_commands: bool,
+        probe_period: Duration,
     ) -> anyhow::Result<()> {
-        self.link.check(if takes_commands {
-            config.max_command_delay / 4
-        } else {
-            Duration::MAX
-        })?;
+        self.link.check(probe_period)?;
         self.behind.retry_postponed();
         if let Some(clean_up) = &mut self.clean_up {
             clean_up.advance(&mut self.link, roster);

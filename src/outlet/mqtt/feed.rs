@@ -225,6 +225,11 @@ impl Feed {
         self.missed.swap(0, Ordering::Relaxed)
     }
 
+    /// When the next device is due for its refresh.
+    pub fn next_refresh(&self) -> Option<Instant> {
+        self.tracks.load().values().filter_map(|track| track.lock().next_refresh).min()
+    }
+
     /// The track stays locked until the change is queued, which keeps a device's changes in order.
     fn pass(&self, track: &mut Track, occasion: Occasion) -> bool {
         let Some(change) = track.change(occasion) else { return true };

@@ -13,7 +13,7 @@ use super::store::Row;
 use super::topics::{STATUS, Topics};
 use crate::config::MqttConfig;
 use crate::outlet::Services;
-use crate::outlet::payload::{self, Set};
+use crate::outlet::payload::{self, Sample, Set};
 use crate::tag::{Device, Quality, Reading, Reason, Roster, Standard};
 
 const ONLINE: &str = "online";
@@ -119,7 +119,7 @@ impl Format for JsonFormat {
             let is_due =
                 if is_unread(&sample.reading) { is_shown } else { sample.is_news || everything };
             if is_due {
-                let payload = payload::reading(&tag.def, &sample.reading).to_string();
+                let payload = Sample::of(&tag.def, &sample.reading).to_text();
                 link.retain(self.topics.of(&[device, name]), payload);
                 shown.tags.extend((!is_shown).then(|| name.into()));
                 grew |= !is_shown;
@@ -158,7 +158,7 @@ impl Format for JsonFormat {
         for row in rows {
             for record in &row.records {
                 let topic = self.topics.of(&[&row.device, &record.tag, "history"]);
-                link.send(topic, QoS::AtLeastOnce, record.to_payload().to_string());
+                link.send(topic, QoS::AtLeastOnce, record.to_payload());
             }
         }
         Ok(0)
@@ -241,7 +241,7 @@ fn unread() -> String {
     let quality = Quality::Bad(Reason::NO_READING_YET);
     let timestamp = Some(std::time::SystemTime::now());
     let reading = Reading { held: None, unit: None, quality, timestamp };
-    payload::reading(Standard::Flow.def(), &reading).to_string()
+    Sample::of(Standard::Flow.def(), &reading).to_text()
 }
 
 fn all_tags(device: &Device) -> Json {

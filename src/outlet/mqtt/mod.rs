@@ -17,6 +17,8 @@ mod redial;
 mod session;
 mod sparkplug;
 mod store;
+#[cfg(test)]
+mod tests;
 mod topics;
 
 pub use link::Decoder;

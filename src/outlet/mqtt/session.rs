@@ -6,7 +6,8 @@ use std::time::Duration;
 use anyhow::anyhow;
 use futures_util::FutureExt;
 use tokio::sync::{mpsc, watch};
-use tokio::time::{Instant, MissedTickBehavior, timeout};
+use tokio::task::coop::consume_budget;
+use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::clean_up::CleanUp;
@@ -25,6 +26,8 @@ use crate::status::BrokerStatus;
 use crate::tag::{Observation, Roster};
 
 const TICK: Duration = Duration::from_millis(200);
+/// While nothing is due, a tick only brings the status up to date.
+const IDLE_TICK: Duration = Duration::from_secs(1);
 /// Changes taken before the link gets its turn, so that they share one write.
 const BATCH: usize = 64;
 /// The steps of stopping. Together they stay under a second.
@@ -85,11 +88,12 @@ impl Session {
     }
 
     pub async fn run(mut self, stop: CancellationToken) {
-        let mut ticks = tokio::time::interval(TICK);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut last_tick = Instant::now();
+        let mut next_tick = std::pin::pin!(sleep_until(last_tick));
         let mut stop = std::pin::pin!(stop.cancelled());
         loop {
             let may_replay = self.connection.as_ref().is_some_and(Connection::may_replay);
+            let mut is_reloaded = false;
             tokio::select! {
                 () = &mut stop => break,
                 Some(change) = self.changes.recv() => self.take_changes(change),
@@ -102,10 +106,24 @@ impl Session {
                 rows = when(self.journal.as_mut().map(Journal::backlog)), if may_replay => {
                     self.replay(&rows);
                 }
-                Ok(()) = self.roster_changes.changed() => self.follow_roster(),
-                _ = ticks.tick() => self.tick(),
+                Ok(()) = self.roster_changes.changed() => {
+                    self.follow_roster();
+                    is_reloaded = true;
+                }
+                () = &mut next_tick => {
+                    self.tick();
+                    last_tick = Instant::now();
+                    next_tick.as_mut().reset(last_tick + self.time_to_tick());
+                }
             }
             self.catch_up();
+            if (is_reloaded || self.settled_link().is_none())
+                && next_tick.deadline() > last_tick + TICK
+            {
+                next_tick.as_mut().reset(last_tick + TICK);
+            }
+            // One read can bring a hundred commands, and the runtime counts only reads.
+            consume_budget().await;
         }
         self.stop().await;
     }
@@ -229,6 +247,7 @@ impl Session {
             }
             Reaction::Leave(reason) => {
                 self.format.take_leave(&mut connection.link);
+                connection.link.prepare_to_leave();
                 connection.phase = Phase::Leaving(reason);
             }
         }
@@ -276,12 +295,31 @@ impl Session {
         if let Some(journal) = &mut self.journal {
             journal.tick(missed);
         }
+        let probe_period = self.probe_period();
         if let Some(connection) = &mut self.connection
-            && let Err(error) = connection.tick(&self.config, &self.roster, self.takes_commands)
+            && let Err(error) = connection.tick(&self.config, &self.roster, probe_period)
         {
             self.lose(&error);
         }
         self.report();
+    }
+
+    /// A link that takes commands is probed often enough to vouch for their age.
+    fn probe_period(&self) -> Duration {
+        if self.takes_commands { self.config.max_command_delay / 4 } else { Duration::MAX }
+    }
+
+    /// The link, if only it and the refresh need ticks.
+    fn settled_link(&self) -> Option<&Link> {
+        let connection = self.connection.as_ref().filter(|_| self.journal.is_none())?;
+        connection.is_settled().then_some(&connection.link)
+    }
+
+    fn time_to_tick(&self) -> Duration {
+        let to_check = self.settled_link().map(|link| link.time_to_check(self.probe_period()));
+        let Some(to_check) = to_check.filter(|time| *time > TICK) else { return TICK };
+        let to_refresh = self.feed.next_refresh().map_or(IDLE_TICK, |due| due - Instant::now());
+        to_check.min(to_refresh).clamp(TICK, IDLE_TICK)
     }
 
     fn report(&mut self) {
@@ -319,6 +357,7 @@ impl Session {
             return;
         };
         self.format.take_leave(&mut link);
+        link.prepare_to_leave();
         while let Ok(event) = link.next().await {
             if let (Event::Confirmed(receipt), Some(journal)) = (event, &mut self.journal) {
                 journal.confirm(receipt);

@@ -18,7 +18,10 @@ impl Topics {
     }
 
     pub fn of(&self, levels: &[&str]) -> String {
-        levels.iter().fold(self.base.clone(), |topic, level| topic + "/" + level)
+        let length = levels.iter().fold(self.base.len(), |length, level| length + 1 + level.len());
+        levels
+            .iter()
+            .fold(String::with_capacity(length) + &self.base, |topic, level| topic + "/" + level)
     }
 
     /// The levels below the gateway's, if the topic is this gateway's.

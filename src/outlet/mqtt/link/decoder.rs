@@ -26,6 +26,10 @@ impl Decoder {
         Self { input: BytesMut::new(), max_payload, skipping: 0 }
     }
 
+    pub fn is_between_packets(&self) -> bool {
+        self.input.is_empty() && self.skipping == 0
+    }
+
     /// `None` while the input is incomplete.
     pub fn decode(&mut self) -> Result<Option<Decoded>, Error> {
         let skipped = self.skipping.min(self.input.len());

@@ -5,6 +5,7 @@
 //! Here sending only queues, and [`Link::next`] moves bytes both ways.
 
 mod decoder;
+mod lazy_acks;
 mod ledger;
 mod transport;
 
@@ -26,6 +27,7 @@ pub use ledger::Receipt;
 pub use transport::{Dialer, Stream};
 
 use self::decoder::Decoded;
+use self::lazy_acks::LazyAcks;
 use self::ledger::{Answer, Ledger};
 use crate::config::MqttConfig;
 
@@ -66,11 +68,13 @@ pub struct Link {
     decoder: Decoder,
     output: BytesMut,
     ledger: Ledger,
+    lazy_acks: LazyAcks,
     subscribing: Vec<(u16, String)>,
     last_id: u16,
     last_probe: Instant,
     opened: Instant,
     accepted: bool,
+    is_leaving: bool,
     keep_alive: Duration,
     max_in_flight: usize,
     published: u64,
@@ -83,11 +87,13 @@ impl Link {
             decoder: Decoder::new(config.max_payload),
             output: BytesMut::new(),
             ledger: Ledger::new(config.max_command_delay),
+            lazy_acks: LazyAcks::new(),
             subscribing: Vec::new(),
             last_id: 0,
             last_probe: Instant::now(),
             opened: Instant::now(),
             accepted: false,
+            is_leaving: false,
             keep_alive: config.keep_alive,
             max_in_flight: config.max_in_flight,
             published: 0,
@@ -116,11 +122,13 @@ impl Link {
     pub fn subscribe(&mut self, filter: String, qos: QoS) {
         let pkid = self.next_id();
         self.queue(Packet::Subscribe(Subscribe { pkid, ..Subscribe::new(&filter, qos) }));
+        self.lazy_acks.subscribed(&filter);
         self.subscribing.push((pkid, filter));
     }
 
     pub fn unsubscribe(&mut self, filter: String) {
         let pkid = self.next_id();
+        self.lazy_acks.unsubscribed(&filter);
         self.queue(Packet::Unsubscribe(Unsubscribe { pkid, ..Unsubscribe::new(filter) }));
     }
 
@@ -163,7 +171,22 @@ impl Link {
         if self.accepted && self.last_probe.elapsed() >= period.min(self.keep_alive / 2) {
             self.ping();
         }
+        self.lazy_acks.check();
         Ok(())
+    }
+
+    /// How long the next [`Link::check`] with this period can wait.
+    pub fn time_to_check(&self, period: Duration) -> Duration {
+        if self.lazy_acks.is_busy() {
+            return Duration::ZERO;
+        }
+        let to_ping = period.min(self.keep_alive / 2).saturating_sub(self.last_probe.elapsed());
+        to_ping.min(self.keep_alive.saturating_sub(self.ledger.longest_wait()))
+    }
+
+    /// The last words have been queued, so their confirmation is urgent.
+    pub fn prepare_to_leave(&mut self) {
+        self.is_leaving = true;
     }
 
     /// Safe to cancel.
@@ -202,13 +225,29 @@ impl Link {
                 return Poll::Ready(Ok(Event::Progress));
             }
             let mut bytes = [0; 4096];
-            let mut read = ReadBuf::new(&mut bytes);
-            ready!(Pin::new(&mut self.stream).poll_read(context, &mut read)).map_err(ended)?;
-            if read.filled().is_empty() {
-                return Poll::Ready(Err(Closed.into()));
+            match ready!(self.read(context, &mut bytes)).map_err(ended)? {
+                0 => return Poll::Ready(Err(Closed.into())),
+                length => self.decoder.input.extend_from_slice(&bytes[..length]),
             }
-            self.decoder.input.extend_from_slice(read.filled());
         }
+    }
+
+    fn read(
+        &mut self,
+        context: &mut Context<'_>,
+        bytes: &mut [u8],
+    ) -> Poll<std::io::Result<usize>> {
+        let may_wait = self.is_quiet()
+            && self.decoder.is_between_packets()
+            && !self.is_subscribing()
+            && !self.is_leaving;
+        if let Some(socket) = self.stream.plain()
+            && let Some(length) = self.lazy_acks.collect(socket, may_wait, bytes)?
+        {
+            return Poll::Ready(Ok(length));
+        }
+        let mut read = ReadBuf::new(bytes);
+        Pin::new(&mut self.stream).poll_read(context, &mut read).map_ok(|()| read.filled().len())
     }
 
     /// Writes what the socket takes, and tells whether it took anything.
@@ -225,7 +264,11 @@ impl Link {
             }
         }
         let _ = Pin::new(&mut self.stream).poll_flush(context)?;
-        Ok(self.output.len() < before)
+        let wrote = self.output.len() < before;
+        if wrote {
+            self.lazy_acks.wrote();
+        }
+        Ok(wrote)
     }
 
     fn receive(&mut self, decoded: Decoded) -> anyhow::Result<Event> {

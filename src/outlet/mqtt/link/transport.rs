@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use rumqttc::tokio_rustls::TlsConnector;
+use rumqttc::tokio_rustls::client::TlsStream;
 use rustls::pki_types::ServerName;
 use rustls::{CertificateError, ClientConfig};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -18,8 +19,20 @@ use crate::config::{BrokerUrl, TlsConfig};
 /// For each of: the name's look-up, one address, and the TLS handshake.
 const STEP_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {
+    /// The socket, if its bytes are MQTT's own.
+    fn plain(&self) -> Option<&TcpStream> {
+        None
+    }
+}
+
+impl Stream for TcpStream {
+    fn plain(&self) -> Option<&TcpStream> {
+        Some(self)
+    }
+}
+
+impl Stream for TlsStream<TcpStream> {}
 
 pub struct Dialer {
     tls: TlsConfig,

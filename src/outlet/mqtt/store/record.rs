@@ -54,14 +54,16 @@ impl Record {
     }
 
     /// The same bytes as the sample has live, so that a duplicate can be recognised.
-    pub fn to_payload(&self) -> Json {
-        payload::sample(
-            self.names.as_ref().unwrap_or(&self.value).clone(),
-            self.unit.as_deref(),
-            &self.quality,
-            self.reason.as_deref(),
-            SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(self.time)),
-        )
+    pub fn to_payload(&self) -> String {
+        let at = SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(self.time));
+        let sample = payload::Sample {
+            value: self.names.as_ref().unwrap_or(&self.value).clone(),
+            unit: self.unit.as_deref(),
+            quality: &self.quality,
+            reason: self.reason.as_deref(),
+            ts: at.and_then(payload::timestamp),
+        };
+        sample.to_text()
     }
 }
 
