@@ -124,6 +124,15 @@ impl Events {
 }
 
 #[tokio::test]
+async fn no_registers_are_listed_once_the_modbus_server_is_off() {
+    let mut plant = Plant::start("").await;
+    plant.site.configure(&CONFIG.replace("[modbus]\n    listen = \"127.0.0.1:0\"", ""));
+    plant.gateway.signal(Signal::HUP);
+    plant.gateway.wait_for_log(" reloaded buses=").await;
+    assert_eq!(plant.get("/api/v1/devices/argon").await.json()["registers"], json!([]));
+}
+
+#[tokio::test]
 async fn devices_come_with_their_tags_and_registers() {
     let plant = Plant::start("").await;
     plant.sim.process("argon", |p| (p.frozen, p.flow_percent) = (true, 25.0));

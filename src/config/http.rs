@@ -8,8 +8,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Secret;
+use super::listen::parse_address;
 use crate::input::{self, Problem, Section};
-use crate::outlet::listener::parse_address;
 
 /// A shorter token could be guessed from another machine.
 const SOUND_TOKEN_LENGTH: usize = 16;

@@ -4,6 +4,7 @@ mod bus;
 mod device;
 mod gateway;
 mod http;
+mod listen;
 mod modbus;
 mod mqtt;
 mod names;

@@ -9,8 +9,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::check_duration;
+use super::listen::parse_address;
 use crate::input::{self, Problem, Section};
-use crate::outlet::listener::parse_address;
 use crate::protocol::modbus::Order;
 
 #[derive(Debug, Clone, PartialEq)]

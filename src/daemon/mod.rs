@@ -4,24 +4,22 @@ mod lines;
 pub mod logging;
 mod outlets;
 mod service;
+mod slot;
 mod systemd;
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::Context;
 use futures_util::FutureExt;
-use futures_util::future::join_all;
 use tokio::task::JoinHandle;
 
 pub use lines::Lines;
 pub use service::{Signals, serve, serve_and_reload};
 pub use systemd::Notifier;
 
-use crate::config::{Config, HttpConfig, ModbusConfig, MqttConfig};
-use crate::control;
-use crate::outlet::{Outlet, Services};
-use outlets::Slot;
+use crate::config::Config;
+use crate::outlet::Services;
+use outlets::Outlets;
 
 /// The longest wait for the clients' writes in flight, and then for the outlets' goodbyes. Both
 /// together keep a shutdown under two seconds. The safe values are written meanwhile.
@@ -31,10 +29,7 @@ const OUTLETS_GRACE: Duration = Duration::from_millis(1200);
 pub struct Daemon {
     config: Config,
     lines: Lines,
-    modbus: Slot<ModbusConfig>,
-    mqtt: Slot<MqttConfig>,
-    http: Slot<HttpConfig>,
-    control: Option<Outlet>,
+    outlets: Outlets,
     clocks: JoinHandle<()>,
 }
 
@@ -47,10 +42,7 @@ impl Daemon {
         let services = &lines.services;
         let (Services { table, gate, .. }, journal) = (services.clone(), lines.journal.clone());
         Ok(Self {
-            modbus: Slot::start(config.modbus.as_ref(), services).await?,
-            http: Slot::start(config.http.as_ref(), services).await?,
-            mqtt: Slot::start(config.mqtt.as_ref(), services).await?,
-            control: control::start(services).await,
+            outlets: Outlets::start(&config, services).await?,
             clocks: tokio::spawn(async move {
                 tokio::join!(
                     table.watch_freshness(),
@@ -65,14 +57,6 @@ impl Daemon {
 
     pub fn services(&self) -> &Services {
         &self.lines.services
-    }
-
-    pub fn modbus_address(&self) -> Option<SocketAddr> {
-        self.modbus.outlet()?.address
-    }
-
-    pub fn http_address(&self) -> Option<SocketAddr> {
-        self.http.outlet()?.address
     }
 
     /// Follows a new config, disturbing only what it changes. False if a part of it is not in force.
@@ -92,10 +76,7 @@ impl Daemon {
             is_whole = false;
             tracing::error!("cannot start a line: {error}");
         }
-        let services = &self.lines.services;
-        is_whole &= self.modbus.follow(config.modbus.as_ref(), services).await;
-        is_whole &= self.http.follow(config.http.as_ref(), services).await;
-        is_whole &= self.mqtt.follow(config.mqtt.as_ref(), services).await;
+        is_whole &= self.outlets.follow(&config, &self.lines.services).await;
         tracing::info!(buses = config.buses.len(), devices = config.devices().count(), "reloaded");
         self.config = config;
         is_whole
@@ -103,16 +84,8 @@ impl Daemon {
 
     /// The part that has died, if any has. The daemon must not go on looking healthy without it.
     fn dead_part(&self) -> Option<&'static str> {
-        let ended = |outlet: Option<&Outlet>| outlet.is_some_and(Outlet::has_ended);
-        [
-            ("the Modbus server", ended(self.modbus.outlet())),
-            ("the MQTT client", ended(self.mqtt.outlet())),
-            ("the HTTP server", ended(self.http.outlet())),
-            ("the control socket", ended(self.control.as_ref())),
-            ("the clock of the table and the gate", self.clocks.is_finished()),
-        ]
-        .into_iter()
-        .find_map(|(part, is_dead)| is_dead.then_some(part))
+        let clocks = self.clocks.is_finished().then_some("the clock of the table and the gate");
+        self.outlets.dead().or(clocks)
     }
 
     /// The lines stop first, so that the outlets can still report how each write ended.
@@ -120,17 +93,7 @@ impl Daemon {
         let deadline = tokio::time::Instant::now() + LINES_GRACE + OUTLETS_GRACE;
         let lines = tokio::spawn(self.lines.stop()).map(drop).shared();
         let _ = tokio::time::timeout(LINES_GRACE, lines.clone()).await;
-        let outlets = [
-            self.modbus.into_outlet(),
-            self.mqtt.into_outlet(),
-            self.http.into_outlet(),
-            self.control,
-        ];
-        let _ = tokio::time::timeout(
-            OUTLETS_GRACE,
-            join_all(outlets.into_iter().flatten().map(Outlet::stop)),
-        )
-        .await;
+        let _ = tokio::time::timeout(OUTLETS_GRACE, self.outlets.stop()).await;
         let _ = tokio::time::timeout_at(deadline, lines).await;
         self.clocks.abort();
     }

@@ -1,36 +1,56 @@
-//! Starts each outlet, and keeps it in step with its section of the config.
+//! Every outlet that there is. A new one takes a [`Section`] and a line in [`Outlets::start`].
 
-use tokio::sync::watch;
+use async_trait::async_trait;
+use futures_util::future::join_all;
+use tokio::sync::watch::Receiver;
 
-use super::OUTLETS_GRACE;
-use crate::config::{HttpConfig, ModbusConfig, MqttConfig};
-use crate::outlet::{self, Outlet, Services};
+use super::slot::{self, Section, Slot};
+use crate::config::{Config, HttpConfig, ModbusConfig, MqttConfig};
+use crate::control;
+use crate::outlet::{Outlet, Services, http, modbus, mqtt};
 
-/// A section of the config that an outlet runs by.
-pub trait Section: Clone + PartialEq {
-    const NAME: &str;
+pub struct Outlets(Vec<Box<dyn Slot>>);
 
-    async fn start(
-        &self,
-        changes: watch::Receiver<Self>,
-        services: &Services,
-    ) -> anyhow::Result<Outlet>;
+impl Outlets {
+    pub async fn start(config: &Config, services: &Services) -> anyhow::Result<Self> {
+        Ok(Self(vec![
+            slot::start::<ModbusConfig>(config, services).await?,
+            slot::start::<HttpConfig>(config, services).await?,
+            slot::start::<MqttConfig>(config, services).await?,
+            slot::start::<ControlSocket>(config, services).await?,
+        ]))
+    }
 
-    /// Whether the running outlet can take on `wanted` without a restart.
-    fn can_become(&self, _wanted: &Self) -> bool {
-        false
+    /// False if a changed section is not in force.
+    pub async fn follow(&mut self, config: &Config, services: &Services) -> bool {
+        let mut is_whole = true;
+        for slot in &mut self.0 {
+            is_whole &= slot.follow(config, services).await;
+        }
+        is_whole
+    }
+
+    /// The title of an outlet that has ended unasked.
+    pub fn dead(&self) -> Option<&'static str> {
+        self.0.iter().find_map(|slot| slot.dead())
+    }
+
+    pub async fn stop(mut self) {
+        join_all(self.0.iter_mut().filter_map(|slot| slot.take()).map(Outlet::stop)).await;
     }
 }
 
+#[async_trait]
 impl Section for ModbusConfig {
     const NAME: &str = "modbus";
+    const TITLE: &str = "the Modbus server";
 
-    async fn start(
-        &self,
-        changes: watch::Receiver<Self>,
-        services: &Services,
-    ) -> anyhow::Result<Outlet> {
-        outlet::modbus::start(changes, services)
+    fn of(config: &Config) -> Option<&Self> {
+        config.modbus.as_ref()
+    }
+
+    async fn start(&self, changes: Receiver<Self>, services: &Services) -> slot::Started {
+        modbus::start(changes, services).map(Some)
     }
 
     fn can_become(&self, wanted: &Self) -> bool {
@@ -38,66 +58,48 @@ impl Section for ModbusConfig {
     }
 }
 
-impl Section for MqttConfig {
-    const NAME: &str = "mqtt";
-
-    async fn start(&self, _: watch::Receiver<Self>, services: &Services) -> anyhow::Result<Outlet> {
-        outlet::mqtt::start(self, services).await
-    }
-}
-
+#[async_trait]
 impl Section for HttpConfig {
     const NAME: &str = "http";
+    const TITLE: &str = "the HTTP server";
 
-    async fn start(&self, _: watch::Receiver<Self>, services: &Services) -> anyhow::Result<Outlet> {
-        outlet::http::start(self, services).await
+    fn of(config: &Config) -> Option<&Self> {
+        config.http.as_ref()
+    }
+
+    async fn start(&self, _: Receiver<Self>, services: &Services) -> slot::Started {
+        http::start(self, services).await.map(Some)
     }
 }
 
-/// An outlet with the section that it runs by; empty while the section is absent.
-pub struct Slot<S>(Option<(watch::Sender<S>, Outlet)>);
+#[async_trait]
+impl Section for MqttConfig {
+    const NAME: &str = "mqtt";
+    const TITLE: &str = "the MQTT client";
 
-impl<S: Section> Slot<S> {
-    pub async fn start(section: Option<&S>, services: &Services) -> anyhow::Result<Self> {
-        let Some(section) = section else { return Ok(Self(None)) };
-        let (running, changes) = watch::channel(section.clone());
-        Ok(Self(Some((running, section.start(changes, services).await?))))
+    fn of(config: &Config) -> Option<&Self> {
+        config.mqtt.as_ref()
     }
 
-    pub fn outlet(&self) -> Option<&Outlet> {
-        self.0.as_ref().map(|(_, outlet)| outlet)
+    async fn start(&self, _: Receiver<Self>, services: &Services) -> slot::Started {
+        mqtt::start(self, services).await.map(Some)
+    }
+}
+
+/// It is always on, and has no settings.
+#[derive(Clone, PartialEq)]
+struct ControlSocket;
+
+#[async_trait]
+impl Section for ControlSocket {
+    const NAME: &str = "gateway";
+    const TITLE: &str = "the control socket";
+
+    fn of(_: &Config) -> Option<&Self> {
+        Some(&Self)
     }
 
-    pub fn into_outlet(self) -> Option<Outlet> {
-        self.0.map(|(_, outlet)| outlet)
-    }
-
-    /// Applies a changed section, by a restart if need be. If the outlet cannot start that way, such
-    /// as on an address that is taken, it goes back to the old section, and the result is false.
-    pub async fn follow(&mut self, wanted: Option<&S>, services: &Services) -> bool {
-        let old = self.0.as_ref().map(|(running, _)| running.borrow().clone());
-        if old.as_ref() == wanted {
-            return true;
-        }
-        tracing::info!("[{}] has changed", S::NAME);
-        if let (Some((running, _)), Some(wanted)) = (&self.0, wanted)
-            && old.as_ref().is_some_and(|old| old.can_become(wanted))
-        {
-            running.send_replace(wanted.clone());
-            return true;
-        }
-        if let Some((_, outlet)) = self.0.take() {
-            let _ = tokio::time::timeout(OUTLETS_GRACE, outlet.stop()).await;
-        }
-        for section in [wanted, old.as_ref()] {
-            match Self::start(section, services).await {
-                Ok(slot) => {
-                    *self = slot;
-                    return section == wanted;
-                }
-                Err(error) => tracing::error!("[{}] is not applied: {error:#}", S::NAME),
-            }
-        }
-        false
+    async fn start(&self, _: Receiver<Self>, services: &Services) -> slot::Started {
+        Ok(control::start(services).await)
     }
 }

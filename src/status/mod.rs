@@ -7,7 +7,7 @@ mod clients;
 mod journal;
 mod writes;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
@@ -23,6 +23,8 @@ pub use writes::{WriteLog, WriteRecord};
 pub struct Status {
     pub buses: ArcSwap<Vec<Arc<BusStatus>>>,
     pub clients: Clients,
+    /// Lives as long as the Modbus server does.
+    pub modbus_server: Mutex<Weak<()>>,
     /// `None` while MQTT is off.
     pub broker: Mutex<Option<BrokerStatus>>,
     pub writes: Mutex<WriteLog>,
@@ -32,6 +34,10 @@ impl Status {
     /// No line's task hangs or has just panicked.
     pub fn is_healthy(&self) -> bool {
         self.buses.load().iter().all(|bus| bus.is_alive())
+    }
+
+    pub fn serves_modbus(&self) -> bool {
+        self.modbus_server.lock().strong_count() > 0
     }
 
     /// Every port is open.

@@ -36,8 +36,7 @@ pub async fn devices(shared: State) -> impl IntoResponse {
 pub async fn device(shared: State, Path(name): Path<String>) -> Reply {
     let device = find(&shared, &name)?;
     let mut body = Snapshot::of(&device).to_json();
-    let is_served = shared.services.status.clients.tallies.lock().contains_key("modbus");
-    body["registers"] = json::registers(&device, is_served);
+    body["registers"] = json::registers(&device, shared.services.status.serves_modbus());
     Ok(Json(body))
 }
 

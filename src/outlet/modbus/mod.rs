@@ -33,7 +33,9 @@ pub fn start(config: watch::Receiver<ModbusConfig>, services: &Services) -> anyh
     let address = config.borrow().listen;
     let settings =
         Settings { outlet: "modbus", title: "Modbus TCP", address, descriptor_percent: 80 };
-    let server = Modbus { config, services: services.clone(), turns: Arc::default() };
+    let server =
+        Modbus { config, services: services.clone(), turns: Arc::default(), alive: Arc::default() };
+    *services.status.modbus_server.lock() = Arc::downgrade(&server.alive);
     listener::start(settings, &services.status, server)
 }
 
@@ -41,6 +43,7 @@ struct Modbus {
     config: watch::Receiver<ModbusConfig>,
     services: Services,
     turns: Arc<Turns>,
+    alive: Arc<()>,
 }
 
 impl Server for Modbus {

@@ -71,6 +71,12 @@ pub fn is_unread(reading: &Reading) -> bool {
     reading.quality == Quality::Bad(Reason::NO_READING_YET)
 }
 
+/// Whether an instrument that has not answered yet may turn out to have this tag.
+pub fn may_come(device: &Device, name: &str) -> bool {
+    let view = device.view();
+    device.spec.tags.named(name).is_some_and(|tag| view.reading(tag.id).is_some())
+}
+
 /// What was last passed on of one tag.
 struct Passed {
     value: Option<Value>,

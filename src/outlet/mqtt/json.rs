@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use rumqttc::{LastWill, QoS};
 use serde_json::Value as Json;
 
-use super::feed::{Change, Scope, is_unread};
+use super::feed::{Change, Scope, is_unread, may_come};
 use super::format::{Answer, Format, Reaction, Request, Setback};
 use super::home_assistant::Discovery;
 use super::link::{Link, Message};
@@ -228,12 +228,6 @@ impl Format for JsonFormat {
         }
         link.retain(self.topics.of(&[STATUS]), OFFLINE);
     }
-}
-
-/// Whether an instrument that has not answered yet may turn out to have this tag.
-pub fn may_come(device: &Device, name: &str) -> bool {
-    let view = device.view();
-    device.spec.tags.named(name).is_some_and(|tag| view.reading(tag.id).is_some())
 }
 
 /// What replaces the value of an earlier run until the instrument gives its own.

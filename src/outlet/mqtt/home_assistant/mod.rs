@@ -10,8 +10,7 @@ use rumqttc::QoS;
 use serde_json::Value as Json;
 
 use self::entity::{Instrument, component};
-use super::feed::{Change, Scope, is_unread};
-use super::json::may_come;
+use super::feed::{Change, Scope, is_unread, may_come};
 use super::link::{Link, Message};
 use super::topics::Topics;
 use crate::config::MqttConfig;
