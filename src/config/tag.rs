@@ -1,5 +1,6 @@
 //! A device's tags: its `[[bus.device.tag]]` tables and its `writable` list.
 
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -41,11 +42,12 @@ pub fn named_sections<'a>(
     family: &Family,
 ) -> Result<Vec<(String, Section<'a>)>, Problem> {
     let mut named: Vec<(String, Section<'a>)> = Vec::new();
+    let mut names = HashSet::new();
     for section in device.sections("tag")? {
         section.allow_only(&[(input::Keys::of::<Keys>().names)(), (family.tag_keys.names)()])?;
         let Keys { name, .. } = section.read()?;
         check_topic_level(&section, &name)?;
-        if named.iter().any(|(earlier, _)| *earlier == name) {
+        if !names.insert(name.clone()) {
             let problem = section.problem("name", format!("the tag `{name}` is listed twice"));
             return Err(problem.help("merge the two tables"));
         }
@@ -60,8 +62,8 @@ pub fn add_from_catalogue<'a>(
     names: impl Iterator<Item = &'a String>,
 ) {
     for name in names {
-        if tags.named(name).is_none()
-            && let Some(entry) = family.catalogue.find(name)
+        if let Some(entry) = family.catalogue.find(name)
+            && tags.named(name).is_none()
         {
             tags.add(entry.def.clone());
         }
@@ -96,18 +98,26 @@ pub fn can_be_written(tags: &Tags, instrument: &dyn Instrument, tag: Standard) -
     possible && tags.get(tag).is_some_and(|tag| tag.offered && tag.def.access.write)
 }
 
+/// The ids of those of `names` that are tags. Searching for each would take quadratic time.
+fn index<'a>(tags: &Tags, names: impl Iterator<Item = &'a String>) -> HashMap<&'a str, TagId> {
+    let mut wanted: HashSet<_> = names.map(String::as_str).collect();
+    tags.iter().filter_map(|tag| Some((wanted.take(tag.def.name.as_str())?, tag.id))).collect()
+}
+
 fn find<'a>(
     section: &Section<'_>,
     key: &str,
-    tags: &'a Tags,
+    (tags, index): (&'a Tags, &HashMap<&str, TagId>),
     family: &Family,
     name: &str,
 ) -> Result<&'a Tag, Problem> {
-    tags.named(name).filter(|tag| tag.offered).ok_or_else(|| {
+    let found =
+        index.get(name).map_or_else(|| tags.get(Standard::named(name)?), |id| tags.get(*id));
+    found.filter(|tag| tag.offered).ok_or_else(|| {
         let own = tags.iter().filter(|tag| tag.offered).map(|tag| &tag.def);
         let known = own.chain(family.catalogue.entries().iter().map(|entry| &entry.def));
-        let nearest = did_you_mean(name, known.map(|def| def.name.as_str()))
-            .filter(|_| tags.named(name).is_none());
+        let nearest =
+            did_you_mean(name, known.map(|def| def.name.as_str())).filter(|_| found.is_none());
         let problem =
             section.problem(key, format!("this `{}` device has no tag `{name}`", family.name));
         problem
@@ -122,9 +132,10 @@ pub fn apply_settings(
     has_unit_id: bool,
 ) -> Result<(), Problem> {
     let mut taken: Vec<(Range<u32>, &str)> = Vec::new();
+    let (index, mut used) = (index(tags, sections.iter().map(|(name, _)| name)), HashSet::new());
     for (name, section) in sections {
         let keys: Keys = section.read()?;
-        let found = find(section, "name", tags, family, name)?;
+        let found = find(section, "name", (tags, &index), family, name)?;
         let (id, exposure) = (found.id, exposure(section, &keys, found)?);
         if let Some(exposure) = exposure {
             if !has_unit_id {
@@ -134,8 +145,10 @@ pub fn apply_settings(
             }
             let start = u32::from(exposure.address);
             let range = start..start + u32::from(exposure.registers);
-            if let Some((other, owner)) =
-                taken.iter().find(|(other, _)| other.start < range.end && range.start < other.end)
+            if !range.clone().all(|register| used.insert(register))
+                && let Some((other, owner)) = taken
+                    .iter()
+                    .find(|(other, _)| other.start < range.end && range.start < other.end)
             {
                 let message = format!(
                     "`{name}` overlaps `{owner}`, which takes registers {} to {}",
@@ -218,8 +231,9 @@ pub fn allow_writes(
     names: &[String],
     service: bool,
 ) -> Result<(), Problem> {
+    let index = index(tags, names.iter());
     for name in names {
-        let tag = find(device, "writable", tags, family, name)?;
+        let tag = find(device, "writable", (tags, &index), family, name)?;
         let standard = tag.id.standard();
         if !standard
             .map_or(tag.def.access.write, |standard| can_be_written(tags, instrument, standard))

@@ -12,6 +12,9 @@ use super::systemd::Notifier;
 use crate::config::Config;
 use crate::status::Status;
 
+/// More errors would overflow the log's queue, and the line that says what came of them be lost.
+const MOST_LOGGED: usize = 100;
+
 /// Made before anything starts, so that an early signal is handled in order too.
 pub struct Signals {
     terminate: Signal,
@@ -96,8 +99,11 @@ async fn reload(daemon: &mut Daemon, file: &Path) -> bool {
     match Config::load(file) {
         Ok(config) => daemon.reload(config).await,
         Err(invalid) => {
-            for problem in &invalid.0 {
+            for problem in invalid.0.iter().take(MOST_LOGGED) {
                 tracing::error!("{}", problem.summary());
+            }
+            if let more @ 1.. = invalid.0.len().saturating_sub(MOST_LOGGED) {
+                tracing::error!("and {more} more errors");
             }
             tracing::error!("the config was not reloaded; nothing has changed");
             false

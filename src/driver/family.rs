@@ -99,11 +99,8 @@ pub struct Setup<'a> {
 impl Setup<'_> {
     /// Reads a file that the device's `key` names.
     pub fn read_file(&mut self, key: &str, path: &Path) -> Result<Arc<Source>, Problem> {
-        let file = Source::read(&self.device.source().resolve(path)).map_err(|cause| {
-            let mut problem = self.device.problem(key, cause.message);
-            problem.help = cause.help;
-            problem
-        })?;
+        let file = self.device.named_files().read(&self.device.source().resolve(path));
+        let file = file.map_err(|cause| self.device.caused_by(key, cause))?;
         self.files.push(file.clone());
         Ok(file)
     }

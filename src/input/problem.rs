@@ -1,5 +1,6 @@
 //! What is wrong with a file, where, and what to do about it.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
@@ -8,6 +9,10 @@ use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
 
 use super::Source;
 use crate::tag::printable;
+
+/// In bytes. Beyond these, a file's own text would flood the log and the memory.
+const LONGEST_LINE: usize = 4096;
+const LONGEST_MESSAGE: usize = 1024;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Severity {
@@ -25,7 +30,13 @@ pub struct Problem {
 
 impl Problem {
     pub fn error(message: impl Into<String>) -> Self {
-        Self { severity: Severity::Error, message: message.into(), help: None, place: None }
+        let message = shortened(&message.into()).into();
+        Self { severity: Severity::Error, message, help: None, place: None }
+    }
+
+    /// The same place with another message.
+    pub fn saying(&self, message: impl Into<String>) -> Self {
+        Self { place: self.place.clone(), ..Self::error(message) }
     }
 
     /// Turns an error into a warning.
@@ -34,7 +45,7 @@ impl Problem {
     }
 
     pub fn help(self, help: impl Into<String>) -> Self {
-        Self { help: Some(help.into()), ..self }
+        Self { help: Some(shortened(&help.into()).into()), ..self }
     }
 
     /// Adds the remedy that [`did_you_mean`] finds, if it finds one.
@@ -49,26 +60,28 @@ impl Problem {
 
     /// The problem on one line, for a log.
     pub fn summary(&self) -> String {
-        let place =
-            self.line().map(|(source, number, ..)| format!("{}:{number}: ", source.path.display()));
+        let place = self.place.as_ref().map(|(source, span)| {
+            format!("{}:{}: ", source.path.display(), source.line_number(span.start))
+        });
         let help = self.help.as_ref().map(|help| format!(" ({help})"));
         let (place, help) = (place.unwrap_or_default(), help.unwrap_or_default());
         printable(&format!("{place}{}{help}", self.safe_message()))
     }
 
-    /// The source, the line's number and text, and the span within that text.
-    fn line(&self) -> Option<(&Source, usize, &str, Range<usize>)> {
+    /// The line's text and the span within it. `None` also if the line is too long to show.
+    fn line(&self) -> Option<(&str, Range<usize>)> {
         let (source, span) = self.place.as_ref()?;
-        let before = source.text.get(..span.start)?;
-        let start = before.rfind('\n').map_or(0, |newline| newline + 1);
-        let text = source.text.get(start..)?.lines().next().unwrap_or_default();
-        let within = |at: usize| text.floor_char_boundary(at.saturating_sub(start));
-        let span = within(span.start)..within(span.end.max(span.start));
-        Some((source, before.matches('\n').count() + 1, text, span))
+        let (before, after) = source.text.split_at_checked(span.start)?;
+        let head = before.bytes().rev().take(LONGEST_LINE + 1).take_while(|b| *b != b'\n').count();
+        let tail = after.bytes().take(LONGEST_LINE + 1).take_while(|b| *b != b'\n').count();
+        let text = source.text.get(span.start - head..span.start + tail)?;
+        let span = head..text.floor_char_boundary(head + span.len());
+        (text.len() <= LONGEST_LINE).then_some((text, span))
     }
 
+    /// A line that is too long to look through may hold one too.
     fn shows_secret(&self) -> bool {
-        self.line().is_some_and(|(_, _, text, _)| may_hold_secret(text))
+        self.place.is_some() && self.line().is_none_or(|(text, _)| may_hold_secret(text))
     }
 
     /// A deserializer's message can quote the value: "invalid type: integer `1234`, expected …".
@@ -80,6 +93,17 @@ impl Problem {
             _ => self.message.clone(),
         }
     }
+}
+
+/// Without its middle, if it is too long for a message.
+pub fn shortened(text: &str) -> Cow<'_, str> {
+    if text.len() <= LONGEST_MESSAGE {
+        return text.into();
+    }
+    let kept = LONGEST_MESSAGE / 4;
+    let (head, _) = text.split_at(text.floor_char_boundary(kept));
+    let (_, tail) = text.split_at(text.ceil_char_boundary(text.len() - kept));
+    format!("{head}…{tail}").into()
 }
 
 /// Judged by the line's text, misspelt keys included, since the line may not even parse.
@@ -97,10 +121,14 @@ impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let level = if self.severity == Severity::Error { Level::ERROR } else { Level::WARNING };
         let mut group = Group::with_title(level.primary_title(self.safe_message()));
-        if let Some((source, number, text, span)) = self.line() {
-            let hidden = "(this line may hold a secret)";
-            let (text, span) =
-                if self.shows_secret() { (hidden, 0..hidden.len()) } else { (text, span) };
+        if let Some((source, place)) = &self.place {
+            let instead = |text: &'static str| (text, 0..text.len());
+            let (text, span) = match self.line() {
+                None => instead("(this line is too long to show)"),
+                Some(_) if self.shows_secret() => instead("(this line may hold a secret)"),
+                Some(line) => line,
+            };
+            let number = source.line_number(place.start);
             let snippet =
                 Snippet::source(text).line_start(number).path(source.path.to_string_lossy());
             group = group.element(snippet.annotation(AnnotationKind::Primary.span(span)));
@@ -117,11 +145,12 @@ impl std::error::Error for Problem {}
 /// A remedy for an unknown word: the nearest known one, or else the choice, if that is short.
 pub fn did_you_mean<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
     let known: Vec<_> = known.into_iter().collect();
-    let word = word.to_lowercase();
-    let likeness = |name: &str| strsim::jaro_winkler(&word, &name.to_lowercase());
-    let nearest = known.iter().rev().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))?;
-    if likeness(nearest) >= 0.8 {
-        Some(format!("did you mean `{nearest}`?"))
+    let word = shortened(word).to_lowercase();
+    let likeness = |name: &str| strsim::jaro_winkler(&word, &shortened(name).to_lowercase());
+    let rated = known.iter().rev().map(|name| (likeness(name), name));
+    let (best, nearest) = rated.max_by(|a, b| a.0.total_cmp(&b.0))?;
+    if best >= 0.8 {
+        Some(format!("did you mean `{}`?", shortened(nearest)))
     } else {
         (known.len() <= 24).then(|| format!("use one of `{}`", known.join("`, `")))
     }

@@ -14,26 +14,37 @@ use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 
-use super::{Problem, Source, did_you_mean};
+use super::{NamedFiles, Problem, Source, did_you_mean, toml_size};
 
 #[derive(Clone)]
 pub struct Section<'a> {
     source: &'a Arc<Source>,
     table: DeTable<'a>,
     span: Range<usize>,
+    named_files: Arc<NamedFiles>,
 }
 
 impl<'a> Section<'a> {
     /// The top level of a file.
     pub fn parse(source: &'a Arc<Source>) -> Result<Self, Problem> {
-        match DeTable::parse(&source.text) {
-            Ok(table) => Ok(Self { source, table: table.into_inner(), span: 0..0 }),
+        match DeTable::parse(toml_size::affordable(source)?) {
+            Ok(table) => Ok(Self {
+                source,
+                table: table.into_inner(),
+                span: 0..0,
+                named_files: Arc::default(),
+            }),
             Err(error) => Err(syntax_problem(source, &error)),
         }
     }
 
     pub fn source(&self) -> &'a Arc<Source> {
         self.source
+    }
+
+    /// The same for all tables of a file.
+    pub fn named_files(&self) -> &NamedFiles {
+        &self.named_files
     }
 
     pub fn has(&self, key: &str) -> bool {
@@ -105,6 +116,13 @@ impl<'a> Section<'a> {
         Problem::error(message).at(self.source, span)
     }
 
+    /// Points an error that has no place of its own at `key`.
+    pub fn caused_by(&self, key: &str, cause: Problem) -> Problem {
+        let mut problem = self.problem(key, cause.message);
+        problem.help = cause.help;
+        problem
+    }
+
     /// The table's content without its layout, for comparing two configs.
     pub fn content(&self) -> toml::Table {
         let value = Spanned::new(self.span.clone(), DeValue::Table(self.table.clone()));
@@ -113,7 +131,12 @@ impl<'a> Section<'a> {
 
     fn child(&self, value: &Spanned<DeValue<'a>>) -> Option<Self> {
         let table = value.get_ref().as_table()?.clone();
-        Some(Self { source: self.source, table, span: value.span() })
+        Some(Self {
+            source: self.source,
+            table,
+            span: value.span(),
+            named_files: self.named_files.clone(),
+        })
     }
 }
 

@@ -1,9 +1,10 @@
 //! A text file, in whichever encoding an editor or a spreadsheet saved it.
 
 use std::fs::File;
+use std::hash::{DefaultHasher, Hasher};
 use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
@@ -12,17 +13,36 @@ use super::Problem;
 /// Room for some 50,000 devices; a larger file is not a config.
 pub const MAX_FILE_SIZE: u64 = 16 << 20;
 
-#[derive(Debug, PartialEq, Eq)]
+/// The lines are counted once, in blocks of this many bytes.
+const BLOCK: usize = 4096;
+
+#[derive(Debug)]
 pub struct Source {
     pub path: PathBuf,
     /// Decoded, with `\n` for every line end.
     pub text: String,
+    /// Here so that what is parsed from it can borrow from the source.
+    pub(super) without_empty_lines: OnceLock<String>,
+    /// How many lines end before each block.
+    lines_before: OnceLock<Vec<usize>>,
+    digest: OnceLock<u64>,
+}
+
+/// By a digest, since a reload compares a profile once for each of its devices.
+impl PartialEq for Source {
+    fn eq(&self, other: &Self) -> bool {
+        self.path == other.path && self.digest() == other.digest()
+    }
 }
 
 impl Source {
     pub fn new(path: impl Into<PathBuf>, text: &str) -> Arc<Self> {
-        let text = text.replace("\r\n", "\n").replace('\r', "\n");
-        Arc::new(Self { path: path.into(), text })
+        let mut plain = String::with_capacity(text.len());
+        let mut pieces = text.split('\r');
+        plain.extend(pieces.next());
+        plain.extend(pieces.flat_map(|piece| ["\n", piece.strip_prefix('\n').unwrap_or(piece)]));
+        let (without_empty_lines, lines_before, digest) = Default::default();
+        Arc::new(Self { path: path.into(), text: plain, without_empty_lines, lines_before, digest })
     }
 
     pub fn read(path: &Path) -> Result<Arc<Self>, Problem> {
@@ -50,6 +70,29 @@ impl Source {
     pub fn resolve(&self, path: &Path) -> PathBuf {
         let joined = self.path.parent().unwrap_or(Path::new("")).join(path);
         std::path::absolute(&joined).unwrap_or(joined)
+    }
+
+    /// The line, from 1, that holds this byte of the text.
+    pub(super) fn line_number(&self, offset: usize) -> usize {
+        let count = |bytes: &[u8]| bytes.iter().filter(|byte| **byte == b'\n').count();
+        let bytes = self.text.as_bytes();
+        let lines_before = self.lines_before.get_or_init(|| {
+            let sums = bytes.chunks(BLOCK).scan(0, |sum, block| {
+                *sum += count(block);
+                Some(*sum)
+            });
+            [0].into_iter().chain(sums).collect()
+        });
+        let within = bytes.get(offset - offset % BLOCK..offset).unwrap_or_default();
+        1 + lines_before.get(offset / BLOCK).unwrap_or(&0) + count(within)
+    }
+
+    fn digest(&self) -> u64 {
+        *self.digest.get_or_init(|| {
+            let mut hasher = DefaultHasher::new();
+            hasher.write(self.text.as_bytes());
+            hasher.finish()
+        })
     }
 }
 

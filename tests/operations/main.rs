@@ -2,6 +2,7 @@
 #![cfg(feature = "demo-broker")]
 #![allow(clippy::unwrap_used, reason = "a panic fails the test")]
 
+mod large_files;
 mod logs;
 mod reload;
 mod safety;

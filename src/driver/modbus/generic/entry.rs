@@ -1,5 +1,6 @@
 //! One tag of a register map, checked.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +14,7 @@ use crate::tag::{Access, Names, Standard, TagDef, Type, Unit, Value, printable};
 const MAX_TEXT: u16 = 2 * pdu::MAX_WRITE_REGISTERS;
 const MAX_PERIOD: Duration = Duration::from_hours(24);
 
+#[derive(Clone)]
 pub struct Entry {
     /// The standard tag that it fills.
     pub standard: Option<Standard>,
@@ -148,7 +150,7 @@ fn access(draft: &Draft, table: Table) -> Result<Access, Problem> {
 
 fn names(draft: &Draft, point: &Point, standard: Option<Standard>) -> Result<Names, Problem> {
     let values = draft.keys.values.as_deref().unwrap_or_default().to_lowercase();
-    let (mut choices, mut flags) = (Vec::new(), Vec::new());
+    let (mut choices, mut flags, mut codes) = (Vec::new(), Vec::new(), HashSet::new());
     let kind = point.value_type();
     let is_separator = |c: char| c.is_whitespace() || matches!(c, ',' | ';');
     for pair in values.split(is_separator).filter(|pair| !pair.is_empty()) {
@@ -171,7 +173,7 @@ fn names(draft: &Draft, point: &Point, standard: Option<Standard>) -> Result<Nam
         }
         match bit {
             Some(_) => flags.push((code as u8, printable(name))),
-            None if choices.iter().any(|(known, _)| *known == code) => {
+            None if !codes.insert(code) => {
                 return Err(wrong("repeats a code"));
             }
             None => choices.push((code, printable(name))),

@@ -6,9 +6,24 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::input::{Keys, Problem, Section};
+use crate::input::{Keys, Problem, Section, shortened};
 use crate::protocol::modbus::{Order, Table};
 use crate::tag::Type;
+
+/// More than a table has registers.
+const MOST_TAGS: usize = 100_000;
+
+/// About what a running gateway needs for one tag of one device, and for one name in `values`.
+pub const TAG_BYTES: usize = 512;
+const CODE_BYTES: usize = 128;
+
+pub fn check_tag_count(count: usize) -> Result<(), Problem> {
+    if count <= MOST_TAGS {
+        return Ok(());
+    }
+    let problem = Problem::error(format!("the profile has more than {MOST_TAGS} tags"));
+    Err(problem.help("is this the right file?"))
+}
 
 #[derive(Default, Deserialize, JsonSchema)]
 pub struct DeviceKeys {
@@ -42,7 +57,7 @@ impl DeviceKeys {
     }
 }
 
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Clone, Default, Deserialize, JsonSchema)]
 pub struct TagKeys {
     /// `holding` by default.
     pub table: Option<Table>,
@@ -90,6 +105,7 @@ struct ProfileKeys {
 }
 
 /// One tag, with the place where each of its keys was written.
+#[derive(Clone)]
 pub struct Draft {
     pub name: String,
     pub keys: TagKeys,
@@ -118,6 +134,17 @@ impl Draft {
         self.places.len() > 1
     }
 
+    pub fn codes(&self) -> usize {
+        self.keys.values.as_deref().map_or(0, |values| values.matches('=').count())
+    }
+
+    /// About what its entry takes.
+    pub fn memory(&self) -> usize {
+        let TagKeys { unit, values, access, description, .. } = &self.keys;
+        let texts = [unit, values, access, description].into_iter().flatten().chain([&self.name]);
+        TAG_BYTES + CODE_BYTES * self.codes() + texts.map(String::len).sum::<usize>()
+    }
+
     /// Takes each key that `other` gives in place of its own.
     pub fn overrule(&mut self, other: Self) {
         macro_rules! take {
@@ -133,8 +160,10 @@ impl Draft {
     /// An error at a key, or at the tag where the key is missing.
     pub fn problem(&self, key: &str, message: impl std::fmt::Display) -> Problem {
         let place = self.places.iter().rfind(|(known, _)| *known == key).or(self.places.first());
-        let mut problem = place.map_or_else(|| Problem::error(""), |(_, place)| place.clone());
-        problem.message = format!("tag `{}`: {message}", self.name.escape_debug());
-        problem
+        let message = format!("tag `{}`: {message}", shortened(&self.name).escape_debug());
+        match place {
+            Some((_, place)) => place.saying(message),
+            None => Problem::error(message),
+        }
     }
 }

@@ -1,11 +1,11 @@
 //! A device's register map: its profile, overruled by its own keys and tags.
 
-use std::collections::HashMap;
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::entry::Entry;
-use super::keys::{DeviceKeys, Draft};
-use super::sheet;
+use super::keys::{DeviceKeys, Draft, TAG_BYTES};
+use super::profile::Profile;
 use crate::driver::modbus::Limits;
 use crate::input::{Problem, Section, Source, did_you_mean};
 use crate::protocol::modbus::{Order, Table};
@@ -28,22 +28,33 @@ impl Map {
         warnings: &mut Vec<Problem>,
     ) -> Result<Self, Problem> {
         let own = DeviceKeys::checked(device)?;
-        let (given, drafts) =
-            profile.map(|source| read_profile(source, warnings)).transpose()?.unwrap_or_default();
-        let drafts = combine(drafts, tag_sections)?;
-        warnings.extend(drafts.iter().find_map(register_number));
+        let profile = profile.map(|source| Profile::of(device, source, warnings)).transpose()?;
+        let profile = profile.unwrap_or_default();
+        let reserve = |bytes| {
+            device.named_files().reserve(bytes).map_err(|cause| device.caused_by("profile", cause))
+        };
+        reserve(TAG_BYTES * profile.drafts.len())?;
+        let (given, drafts) = (&profile.keys, combine(&profile, tag_sections)?);
+        warnings.extend(drafts.iter().find_map(|draft| register_number(draft)));
 
         let has_flow = drafts.iter().any(|draft| matches!(&*draft.name, "flow" | "flow_percent"));
         let mut entries: Vec<Entry> = Vec::with_capacity(drafts.len());
         let mut measures = Measures::Flow;
-        for draft in &drafts {
+        for (place, draft) in drafts.iter().enumerate() {
             // Beside a flow, a pressure is one more tag.
             let is_pressure = matches!(&*draft.name, "pressure" | "pressure_percent");
             let standard = Standard::named(&draft.name).filter(|_| !(is_pressure && has_flow));
             if is_pressure && !has_flow {
                 measures = Measures::Pressure;
             }
-            let entry = Entry::new(draft, standard, warnings)?;
+            let is_plain = standard.is_none() && matches!(draft, Cow::Borrowed(_));
+            let entry = match is_plain.then(|| profile.plain_entry(place)).flatten() {
+                Some(entry) => entry?,
+                None => {
+                    reserve(draft.memory())?;
+                    Entry::new(draft, standard, warnings)?
+                }
+            };
             if entry.standard.is_some() && entries.iter().any(|e| e.standard == entry.standard) {
                 let message = "with the unit % it repeats the tag that ends in `_percent`";
                 return Err(draft.problem("unit", message).help("remove one of the two"));
@@ -78,37 +89,18 @@ impl Map {
     }
 }
 
-fn read_profile(
-    source: &Arc<Source>,
-    warnings: &mut Vec<Problem>,
-) -> Result<(DeviceKeys, Vec<Draft>), Problem> {
-    if !source.path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml")) {
-        return Ok((DeviceKeys::default(), sheet::read(source, warnings)?));
-    }
-    let top = Section::parse(source)?;
-    top.allow_only(&[&["tag"], DeviceKeys::IN_PROFILE])?;
-    let drafts: Result<_, _> = top.sections("tag")?.iter().map(Draft::in_profile).collect();
-    Ok((DeviceKeys::checked(&top)?, drafts?))
-}
-
 /// The profile's tags and the config's, without those that only hold settings for a standard tag.
-fn combine(
-    mut drafts: Vec<Draft>,
+fn combine<'a>(
+    profile: &'a Profile,
     tag_sections: &[(String, Section<'_>)],
-) -> Result<Vec<Draft>, Problem> {
-    let mut places = HashMap::new();
-    for (place, draft) in drafts.iter().enumerate() {
-        if places.insert(draft.name.clone(), place).is_some() {
-            return Err(draft.problem("name", "the profile has it twice").help("rename one"));
-        }
-    }
+) -> Result<Vec<Cow<'a, Draft>>, Problem> {
+    let mut drafts: Vec<_> = profile.drafts.iter().map(Cow::Borrowed).collect();
     for (name, section) in tag_sections {
         let draft = Draft::inline(name, section)?;
-        if let Some(known) = places.get(name).and_then(|place| drafts.get_mut(*place)) {
-            known.overrule(draft);
+        if let Some(known) = profile.places.get(name).and_then(|place| drafts.get_mut(*place)) {
+            known.to_mut().overrule(draft);
         } else if draft.describes_registers() {
-            places.insert(name.clone(), drafts.len());
-            drafts.push(draft);
+            drafts.push(Cow::Owned(draft));
         } else if Standard::named(name).is_none() {
             let near = did_you_mean(name, drafts.iter().map(|draft| draft.name.as_str()));
             let near = near.map(|near| format!(", or {near}")).unwrap_or_default();

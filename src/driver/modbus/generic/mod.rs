@@ -6,6 +6,8 @@ mod keys;
 mod map;
 mod meaning;
 mod number;
+mod profile;
+mod rows;
 mod sheet;
 #[cfg(test)]
 mod tests;

@@ -1,13 +1,14 @@
 //! A profile in CSV, as a spreadsheet saves it.
 
-use std::ops::Range;
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
-use super::keys::{Draft, TagKeys};
+use super::keys::{Draft, TagKeys, check_tag_count};
 use super::number::{self, Fault};
-use crate::input::{Problem, Source, did_you_mean};
+use super::rows::{MOST_COLUMNS, Row, Rows, clean};
+use crate::input::{Problem, Source, did_you_mean, shortened};
 
 const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 /// Columns that are there for the reader.
@@ -16,29 +17,36 @@ const REMARKS: [&str; 5] = ["comment", "comments", "note", "notes", "remark"];
 const SYNONYMS: [&str; 9] =
     ["factor", "multipl", "divi", "gain", "format", "endian", "swap", "function", "mask"];
 const REAL_NUMBERS: [&str; 4] = ["scale", "offset", "min", "max"];
+/// For columns that are not read. The rest are only counted.
+const MOST_WARNINGS: usize = 50;
 
-struct Row {
-    cells: Vec<String>,
-    span: Range<usize>,
-}
+/// The key of each column that has a title; `None` for one that is not read.
+type Columns = HashMap<usize, Option<&'static str>>;
 
+/// Goes through the file twice rather than keep its rows.
 pub fn read(source: &Arc<Source>, warnings: &mut Vec<Problem>) -> Result<Vec<Draft>, Problem> {
     let (start, delimiter) = find_header(&source.text).ok_or_else(|| {
         Problem::error("no row names the columns `name` and `address`")
             .help("begin with a row like name,table,address,type; a TOML profile ends in .toml")
             .at(source, 0..source.text.find('\n').unwrap_or(source.text.len()))
     })?;
-    let rows = split(source, start, delimiter)?;
-    let Some((header, rows)) = rows.split_first() else { return Ok(Vec::new()) };
-    let columns = columns(source, header, warnings)?;
-    let is_tag = |row: &&Row| {
-        let first = row.cells.iter().find(|cell| !cell.is_empty());
-        first.is_some_and(|cell| !cell.starts_with('#')) && row.cells != header.cells
+    let Some(header) = Rows::new(source, start, delimiter).next().transpose()? else {
+        return Ok(Vec::new());
     };
-    let rows: Vec<_> = rows.iter().filter(is_tag).collect();
-    let mark = decimal_mark(&rows, &columns, delimiter);
-    let sheet = Sheet { source, header, columns, delimiter, mark };
-    rows.into_iter().map(|row| sheet.draft(row)).collect()
+    let columns = columns(source, &header, warnings)?;
+    let is_tag = |row: &Row| {
+        row.cells.first().is_some_and(|(_, cell)| !cell.starts_with('#'))
+            && (row.width, &row.cells) != (header.width, &header.cells)
+    };
+    let tags =
+        || Rows::new(source, start, delimiter).filter(|row| row.as_ref().map_or(true, is_tag));
+    let (count, mark) = survey(source, tags(), &columns, delimiter)?;
+    let sheet = Sheet { source, width: header.width, columns, delimiter, mark };
+    let mut drafts = Vec::with_capacity(count);
+    for row in tags() {
+        drafts.push(sheet.draft(&row?)?);
+    }
+    Ok(drafts)
 }
 
 /// Where the header begins, below any title, and what separates its cells.
@@ -59,83 +67,83 @@ fn find_header(text: &str) -> Option<(usize, char)> {
     None
 }
 
-/// A cell without the spaces around it, or the quotes that those spaces hid from the parser.
-fn clean(cell: &str) -> &str {
-    let cell = cell.trim();
-    let quoted = cell.strip_prefix('=').unwrap_or(cell).strip_prefix('"');
-    quoted.and_then(|rest| rest.strip_suffix('"')).unwrap_or(cell).trim()
-}
-
-fn split(source: &Arc<Source>, start: usize, delimiter: char) -> Result<Vec<Row>, Problem> {
-    let text = source.text.get(start..).unwrap_or_default();
-    let mut builder = csv::ReaderBuilder::new();
-    builder.has_headers(false).flexible(true).delimiter(delimiter as u8);
-    let mut reader = builder.from_reader(text.as_bytes());
-    let (mut rows, mut record, mut from) = (Vec::new(), csv::StringRecord::new(), 0);
-    let unreadable = |error| Problem::error(format!("{}: {error}", source.path.display()));
-    while reader.read_record(&mut record).map_err(unreadable)? {
-        let to = reader.position().byte() as usize;
-        let raw = text.get(from..to).unwrap_or_default().trim_start_matches('\n');
-        let begins = start + to - raw.len();
-        let span = begins..begins + raw.trim_end().len();
-        if raw.trim_end().contains('\n') && !raw.matches('"').count().is_multiple_of(2) {
-            let problem = Problem::error("a quote in this row is never closed");
-            return Err(problem.help("close it, or remove it").at(source, span));
-        }
-        rows.push(Row { cells: record.iter().map(|cell| clean(cell).into()).collect(), span });
-        from = to;
-    }
-    Ok(rows)
-}
-
-/// The key of each column; `None` for one that is not read.
 fn columns(
     source: &Arc<Source>,
     header: &Row,
     warnings: &mut Vec<Problem>,
-) -> Result<Vec<Option<&'static str>>, Problem> {
+) -> Result<Columns, Problem> {
     let problem = |message: String| Problem::error(message).at(source, header.span.clone());
+    if header.cells.len() > MOST_COLUMNS {
+        return Err(problem(format!("the header has more than {MOST_COLUMNS} columns")));
+    }
     let known = [Draft::OWN_KEYS, TagKeys::names()].concat();
-    let mut columns = Vec::new();
-    for cell in &header.cells {
-        let title = cell.to_lowercase();
+    let (mut columns, mut unread) = (Columns::new(), 0usize);
+    for (column, cell) in &header.cells {
+        let (title, cell) = (cell.to_lowercase(), shortened(cell));
         let key = known.iter().copied().find(|key| *key == title);
-        if key.is_some() && columns.contains(&key) {
+        if key.is_some() && columns.values().any(|earlier| *earlier == key) {
             return Err(problem(format!("the column {cell:?} is there twice")));
         }
-        columns.push(key);
-        if key.is_some() || title.is_empty() || title.starts_with('#') || REMARKS.contains(&&*title)
-        {
+        columns.insert(*column, key);
+        if key.is_some() || title.starts_with('#') || REMARKS.contains(&&*title) {
             continue;
         }
-        let near = did_you_mean(&title, known.iter().copied()).unwrap_or_default();
-        let help = format!("{near} (a column whose title begins with # is not read)");
+        let help = || {
+            let near = did_you_mean(&title, known.iter().copied()).unwrap_or_default();
+            format!("{near} (a column whose title begins with # is not read)")
+        };
         // Passing over a misnamed `scale` would show wrong values as good.
-        let resembles = |key: &&str| title.contains(key) || strsim::osa_distance(&title, key) <= 1;
+        let resembles = |key: &&str| {
+            let is_near = || strsim::osa_distance(&title, key) <= 1;
+            title.contains(key)
+                || (title.len().abs_diff(key.len()) <= size_of::<char>() && is_near())
+        };
         if known.iter().chain(&SYNONYMS).any(resembles) {
-            return Err(problem(format!("unknown column {cell:?}")).help(help));
+            return Err(problem(format!("unknown column {cell:?}")).help(help()));
         }
-        warnings.push(problem(format!("the column {cell:?} is not read")).help(help).warning());
+        unread += 1;
+        if unread <= MOST_WARNINGS {
+            warnings
+                .push(problem(format!("the column {cell:?} is not read")).help(help()).warning());
+        }
+    }
+    if let more @ 1.. = unread.saturating_sub(MOST_WARNINGS) {
+        warnings.push(problem(format!("{more} more columns are not read")).warning());
     }
     Ok(columns)
 }
 
-/// What the file's numbers agree on. Files with commas between cells come from places that
-/// write a decimal point.
-fn decimal_mark(rows: &[&Row], columns: &[Option<&str>], delimiter: char) -> Option<char> {
-    let cells = rows.iter().flat_map(|row| row.cells.iter().zip(columns));
-    let numbers = cells.filter(|(_, key)| key.is_some_and(|key| REAL_NUMBERS.contains(&key)));
-    let mut marks = numbers.filter_map(|(cell, _)| number::decimal_mark(cell));
-    match marks.next() {
-        Some(first) => marks.all(|mark| mark == first).then_some(first),
-        None => (delimiter == ',').then_some('.'),
+/// The row's cells that are read, each with its key.
+fn keyed<'a>(row: &'a Row, columns: &'a Columns) -> impl Iterator<Item = (&'static str, &'a str)> {
+    row.cells.iter().filter_map(|(column, cell)| Some(((*columns.get(column)?)?, cell.as_str())))
+}
+
+/// The count of tags, and the decimal mark that their numbers agree on. Files with commas between
+/// cells come from places that write a decimal point.
+fn survey(
+    source: &Arc<Source>,
+    tags: impl Iterator<Item = Result<Row, Problem>>,
+    columns: &Columns,
+    delimiter: char,
+) -> Result<(usize, Option<char>), Problem> {
+    let (mut count, mut first, mut agree) = (0, None, true);
+    for row in tags {
+        let row = row?;
+        count += 1;
+        check_tag_count(count).map_err(|problem| problem.at(source, row.span.clone()))?;
+        let numbers = keyed(&row, columns).filter(|(key, _)| REAL_NUMBERS.contains(key));
+        for mark in numbers.filter_map(|(_, cell)| number::decimal_mark(cell)) {
+            agree &= *first.get_or_insert(mark) == mark;
+        }
     }
+    Ok((count, first.or((delimiter == ',').then_some('.')).filter(|_| agree)))
 }
 
 struct Sheet<'a> {
     source: &'a Arc<Source>,
-    header: &'a Row,
-    columns: Vec<Option<&'static str>>,
+    /// The header's.
+    width: usize,
+    columns: Columns,
     delimiter: char,
     mark: Option<char>,
 }
@@ -143,10 +151,9 @@ struct Sheet<'a> {
 impl Sheet<'_> {
     fn draft(&self, row: &Row) -> Result<Draft, Problem> {
         let problem = |message: String| Problem::error(message).at(self.source, row.span.clone());
-        let titled = |at: usize| self.header.cells.get(at).is_some_and(|title| !title.is_empty());
-        let stray = row.cells.iter().enumerate().any(|(at, cell)| !cell.is_empty() && !titled(at));
+        let stray = row.cells.iter().any(|(column, _)| !self.columns.contains_key(column));
         // An unquoted decimal comma shifts the cells after it, even if the last of them is empty.
-        let shifted = self.delimiter == ',' && row.cells.len() > self.header.cells.len();
+        let shifted = self.delimiter == ',' && row.width > self.width;
         if stray || shifted {
             let help = format!(
                 "give each column a title, and quote a cell that holds {:?}",
@@ -156,12 +163,11 @@ impl Sheet<'_> {
         }
         let places = vec![("name", problem(String::new()))];
         let mut draft = Draft { name: String::new(), keys: TagKeys::default(), poll: None, places };
-        for (cell, key) in row.cells.iter().zip(&self.columns) {
-            let Some(key) = key.filter(|_| !matches!(cell.as_str(), "" | "-" | "–")) else {
-                continue;
-            };
-            self.fill(&mut draft, key, cell)
-                .map_err(|(fault, help)| problem(format!("{key} {cell:?} {fault}")).help(help))?;
+        for (key, cell) in keyed(row, &self.columns).filter(|(_, cell)| !matches!(*cell, "-" | "–"))
+        {
+            self.fill(&mut draft, key, cell).map_err(|(fault, help)| {
+                problem(format!("{key} {:?} {fault}", shortened(cell))).help(help)
+            })?;
         }
         if draft.name.is_empty() || draft.keys.address.is_none() {
             let problem = problem("this row needs a `name` and an `address`".into());
@@ -174,9 +180,7 @@ impl Sheet<'_> {
         let keys = &mut draft.keys;
         let real = || number::real(cell, self.mark).map(Some);
         match key {
-            "name" => {
-                draft.name = cell.to_lowercase().split_whitespace().collect::<Vec<_>>().join("_")
-            }
+            "name" => draft.name = join_words(&cell.to_lowercase(), "_"),
             "poll" => {
                 let fault = |_| ("is not a duration", "write it like 250ms or 2s".into());
                 draft.poll = Some(humantime::parse_duration(&cell.to_lowercase()).map_err(fault)?);
@@ -197,10 +201,14 @@ impl Sheet<'_> {
             "unit" => keys.unit = Some(cell.into()),
             "values" => keys.values = Some(cell.into()),
             "access" => keys.access = Some(cell.into()),
-            _ => keys.description = Some(cell.split_whitespace().collect::<Vec<_>>().join(" ")),
+            _ => keys.description = Some(join_words(cell, " ")),
         }
         Ok(())
     }
+}
+
+fn join_words(cell: &str, joint: &str) -> String {
+    cell.split_whitespace().flat_map(|word| [joint, word]).skip(1).collect()
 }
 
 /// One of a key's fixed words, in any letter case.

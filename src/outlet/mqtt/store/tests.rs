@@ -79,7 +79,7 @@ fn a_store_of_format_1_is_read() {
     let mut store = Store::open(directory.path());
     assert_eq!(store.counts(), [28, 0, 0]);
     let rows = store.rows();
-    let payload = |row: usize, index: usize| rows[row].records[index].to_payload().to_string();
+    let payload = |row: usize, index: usize| rows[row].records[index].to_payload();
     assert_eq!(
         (rows[0].device.as_str(), rows[0].records[3].tag.as_str()),
         ("argon", "temperature")
