@@ -13,7 +13,17 @@ from pathlib import Path
 from rig import report
 from rig.machine import may_use_real_time, stolen_time
 from rig.programs import FLOWGATE
-from sections import footprint, forecast, in_flight, latency, line, outage, samples, server
+from sections import (
+    fairness,
+    footprint,
+    forecast,
+    in_flight,
+    latency,
+    line,
+    outage,
+    samples,
+    server,
+)
 
 SECTIONS = {
     "line": line.run,
@@ -23,6 +33,7 @@ SECTIONS = {
     "writes": latency.writes,
     "broker": latency.broker,
     "server": server.run,
+    "fairness": fairness.run,
     "footprint": footprint.run,
     "check": forecast.run,
 }

@@ -11,6 +11,10 @@ class Connection:
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._reader = self.socket.makefile("rb")
 
+    def close(self) -> None:
+        self._reader.close()
+        self.socket.close()
+
     def send(self, packet: bytes) -> float:
         """Returns the time just before it left."""
         now = time.monotonic()

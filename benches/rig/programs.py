@@ -182,13 +182,15 @@ class Gateway(Program):
         *,
         broker: Broker | None = None,
         cpus: Sequence[int] = (),
+        http: bool = False,
     ) -> None:
         lines, directory = lines or simulator.lines, simulator.directory
-        self.port, self.units = free_port(), unit_ids(lines)
+        self.port, self.http_port, self.units = free_port(), free_port(), unit_ids(lines)
         self.config = directory / "gateway.toml"
         text = f'[gateway]\nname = "bench"\nstate_dir = "{directory / "state"}"\n'
         text += f'[modbus]\nlisten = "127.0.0.1:{self.port}"\nmax_connections = 512\n'
         text += f'[mqtt]\nurl = "mqtt://127.0.0.1:{broker.port}"\n' if broker else ""
+        text += f'[http]\nlisten = "127.0.0.1:{self.http_port}"\n' if http else ""
         self.config.write_text(text + buses(lines, directory))
         super().__init__(*pinned(cpus), FLOWGATE, "run", "--config", self.config)
         self.wait_for_port(self.port)
