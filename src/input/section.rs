@@ -12,16 +12,25 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::de::{self, DeserializeOwned, Visitor};
 use serde::{Deserialize, Deserializer};
 use toml::Spanned;
-use toml::de::{DeTable, DeValue, ValueDeserializer};
+use toml::de::{DeString, DeTable, DeValue, ValueDeserializer};
 
 use super::{NamedFiles, Problem, Source, did_you_mean, toml_size};
 
 #[derive(Clone)]
 pub struct Section<'a> {
     source: &'a Arc<Source>,
-    table: DeTable<'a>,
+    /// The file's tree, and the way through it to this table. A copy would double it at each level.
+    root: Arc<DeTable<'a>>,
+    path: Vec<Step>,
     span: Range<usize>,
     named_files: Arc<NamedFiles>,
+}
+
+#[derive(Clone)]
+struct Step {
+    key: String,
+    /// In a list of tables.
+    index: Option<usize>,
 }
 
 impl<'a> Section<'a> {
@@ -30,7 +39,8 @@ impl<'a> Section<'a> {
         match DeTable::parse(toml_size::affordable(source)?) {
             Ok(table) => Ok(Self {
                 source,
-                table: table.into_inner(),
+                root: Arc::new(table.into_inner()),
+                path: Vec::new(),
                 span: 0..0,
                 named_files: Arc::default(),
             }),
@@ -48,12 +58,13 @@ impl<'a> Section<'a> {
     }
 
     pub fn has(&self, key: &str) -> bool {
-        self.table.contains_key(key)
+        self.get(key).is_some()
     }
 
+    /// For the top level.
     pub fn without(mut self, keys: &[&str]) -> Self {
         for key in keys {
-            self.table.remove(*key);
+            Arc::make_mut(&mut self.root).remove(*key);
         }
         self
     }
@@ -61,7 +72,8 @@ impl<'a> Section<'a> {
     /// Refuses the first key that is not among `known`.
     pub fn allow_only(&self, known: &[&[&str]]) -> Result<(), Problem> {
         let known = known.concat();
-        let Some(key) = self.table.keys().find(|key| !known.contains(&key.get_ref().as_ref()))
+        let Some(key) =
+            self.entries().map(|(key, _)| key).find(|key| !known.contains(&key.get_ref().as_ref()))
         else {
             return Ok(());
         };
@@ -73,7 +85,7 @@ impl<'a> Section<'a> {
     /// Reads the keys that are fields of the struct `T`, and leaves the others alone.
     pub fn read<T: DeserializeOwned>(&self) -> Result<T, Problem> {
         let fields = fields_of::<T>();
-        let own = self.table.iter().filter(|(key, _)| fields.contains(&key.get_ref().as_ref()));
+        let own = self.entries().filter(|(key, _)| fields.contains(&key.get_ref().as_ref()));
         let table = own.map(|(key, value)| (key.clone(), value.clone())).collect();
         let value = Spanned::new(self.span.clone(), DeValue::Table(table));
         T::deserialize(ValueDeserializer::from(value)).map_err(|error| {
@@ -92,7 +104,7 @@ impl<'a> Section<'a> {
     pub fn section(&self, key: &str) -> Result<Option<Self>, Problem> {
         let wrong =
             || self.problem(key, format!("`{key}` must be a table")).help(format!("write [{key}]"));
-        self.table.get(key).map(|value| self.child(value).ok_or_else(wrong)).transpose()
+        self.get(key).map(|value| self.child(key, None, value).ok_or_else(wrong)).transpose()
     }
 
     /// The tables `[[key]]`.
@@ -101,18 +113,20 @@ impl<'a> Section<'a> {
             self.problem(key, format!("`{key}` must be a list of tables"))
                 .help("write its header in double brackets: [[…]]")
         };
-        match self.table.get(key).map(Spanned::get_ref) {
+        match self.get(key).map(Spanned::get_ref) {
             None => Ok(Vec::new()),
-            Some(DeValue::Array(items)) => {
-                items.iter().map(|item| self.child(item).ok_or_else(wrong)).collect()
-            }
+            Some(DeValue::Array(items)) => items
+                .iter()
+                .enumerate()
+                .map(|(at, item)| self.child(key, Some(at), item).ok_or_else(wrong))
+                .collect(),
             Some(_) => Err(wrong()),
         }
     }
 
     /// An error at the value of `key`, or at the table's header where the key is missing.
     pub fn problem(&self, key: &str, message: impl Into<String>) -> Problem {
-        let span = self.table.get(key).map_or(self.span.clone(), Spanned::span);
+        let span = self.get(key).map_or(self.span.clone(), Spanned::span);
         Problem::error(message).at(self.source, span)
     }
 
@@ -125,18 +139,36 @@ impl<'a> Section<'a> {
 
     /// The table's content without its layout, for comparing two configs.
     pub fn content(&self) -> toml::Table {
-        let value = Spanned::new(self.span.clone(), DeValue::Table(self.table.clone()));
+        let value = Spanned::new(
+            self.span.clone(),
+            DeValue::Table(self.table().cloned().unwrap_or_default()),
+        );
         toml::Table::deserialize(ValueDeserializer::from(value)).unwrap_or_default()
     }
 
-    fn child(&self, value: &Spanned<DeValue<'a>>) -> Option<Self> {
-        let table = value.get_ref().as_table()?.clone();
-        Some(Self {
-            source: self.source,
-            table,
-            span: value.span(),
-            named_files: self.named_files.clone(),
+    fn table(&self) -> Option<&DeTable<'a>> {
+        self.path.iter().try_fold(&*self.root, |table, Step { key, index }| {
+            let value = table.get(key.as_str())?.get_ref();
+            match index {
+                Some(index) => value.as_array()?.get(*index)?.get_ref().as_table(),
+                None => value.as_table(),
+            }
         })
+    }
+
+    fn get(&self, key: &str) -> Option<&Spanned<DeValue<'a>>> {
+        self.table()?.get(key)
+    }
+
+    fn entries(&self) -> impl Iterator<Item = (&Spanned<DeString<'a>>, &Spanned<DeValue<'a>>)> {
+        self.table().into_iter().flatten()
+    }
+
+    fn child(&self, key: &str, index: Option<usize>, value: &Spanned<DeValue<'a>>) -> Option<Self> {
+        value.get_ref().as_table()?;
+        let mut child = Self { span: value.span(), ..self.clone() };
+        child.path.push(Step { key: key.into(), index });
+        Some(child)
     }
 }
 

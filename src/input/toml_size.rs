@@ -1,5 +1,5 @@
 //! Keeps the TOML parser's memory bounded. It holds every token of a file before it builds the
-//! tables, which comes to 50 bytes for an empty line and to 200 for each byte of `{},`.
+//! tables, which comes to 50 bytes for an empty line and to hundreds for `{},`.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,7 +13,9 @@ const MOST_MEMORY: usize = 256 << 20;
 
 const TOKEN_BYTES: usize = 48;
 const VALUE_BYTES: usize = 200;
-const TABLE_BYTES: usize = 400;
+const BRACKET_BYTES: usize = 400;
+/// A table within a table, which is copied with the table that holds it.
+const NESTED_BYTES: usize = 800;
 
 /// Fewer are not worth a copy of the text.
 const MANY_EMPTY_LINES: usize = 10_000;
@@ -31,9 +33,8 @@ pub fn affordable(source: &Arc<Source>) -> Result<&str, Problem> {
         memory += TOKEN_BYTES
             + match token.kind() {
                 TokenKind::LeftSquareBracket if previous == token.kind() => 0,
-                TokenKind::LeftSquareBracket | TokenKind::LeftCurlyBracket | TokenKind::Dot => {
-                    TABLE_BYTES
-                }
+                TokenKind::LeftSquareBracket => BRACKET_BYTES,
+                TokenKind::LeftCurlyBracket | TokenKind::Dot => NESTED_BYTES,
                 TokenKind::Equals | TokenKind::Comma => VALUE_BYTES,
                 _ => 0,
             };

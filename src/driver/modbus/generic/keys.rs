@@ -138,11 +138,11 @@ impl Draft {
         self.keys.values.as_deref().map_or(0, |values| values.matches('=').count())
     }
 
-    /// About what its entry takes.
-    pub fn memory(&self) -> usize {
+    /// About what its texts and codes take in an entry.
+    pub fn text_bytes(&self) -> usize {
         let TagKeys { unit, values, access, description, .. } = &self.keys;
         let texts = [unit, values, access, description].into_iter().flatten().chain([&self.name]);
-        TAG_BYTES + CODE_BYTES * self.codes() + texts.map(String::len).sum::<usize>()
+        CODE_BYTES * self.codes() + texts.map(String::len).sum::<usize>()
     }
 
     /// Takes each key that `other` gives in place of its own.

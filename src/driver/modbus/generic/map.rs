@@ -33,7 +33,8 @@ impl Map {
         let reserve = |bytes| {
             device.named_files().reserve(bytes).map_err(|cause| device.caused_by("profile", cause))
         };
-        reserve(TAG_BYTES * profile.drafts.len())?;
+        // Every device has room for the standard tags, whatever its profile.
+        reserve(TAG_BYTES * profile.drafts.len().saturating_sub(Standard::ALL.len()))?;
         let (given, drafts) = (&profile.keys, combine(&profile, tag_sections)?);
         warnings.extend(drafts.iter().find_map(|draft| register_number(draft)));
 
@@ -51,7 +52,7 @@ impl Map {
             let entry = match is_plain.then(|| profile.plain_entry(place)).flatten() {
                 Some(entry) => entry?,
                 None => {
-                    reserve(draft.memory())?;
+                    reserve(draft.text_bytes())?;
                     Entry::new(draft, standard, warnings)?
                 }
             };

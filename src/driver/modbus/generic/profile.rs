@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
 use super::entry::Entry;
-use super::keys::{DeviceKeys, Draft, check_tag_count};
+use super::keys::{DeviceKeys, Draft, TAG_BYTES, check_tag_count};
 use super::sheet;
 use crate::input::{Problem, Section, Source};
 
@@ -31,7 +31,7 @@ impl Profile {
         let files = device.named_files();
         let parse = || {
             let profile = Self::read(source, warnings)?;
-            let size = profile.drafts.iter().map(Draft::memory).sum();
+            let size = profile.drafts.iter().map(|draft| TAG_BYTES + draft.text_bytes()).sum();
             files.reserve(size).map_err(|cause| device.caused_by("profile", cause))?;
             Ok(Arc::new(profile))
         };

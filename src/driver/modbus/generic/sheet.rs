@@ -59,7 +59,9 @@ fn find_header(text: &str) -> Option<(usize, char)> {
             };
             has("name") && has("address") && !line.starts_with('#')
         };
-        if let Some(delimiter) = DELIMITERS.into_iter().find(is_header) {
+        if line.len() >= "name,address".len()
+            && let Some(delimiter) = DELIMITERS.into_iter().find(is_header)
+        {
             return Some((start, delimiter));
         }
         start += line.len();
