@@ -31,6 +31,12 @@ groups:
         annotations:
           summary: "{{ $labels.device }} reports a failure"
 
+      - alert: FlowgateWrongInstrument
+        expr: flowgate_device_wrong_instrument == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.device }} is not the expected instrument"
+
       - alert: FlowgateFailsafe
         expr: flowgate_device_alarm{alarm="failsafe"} == 1
         labels: { severity: critical }

@@ -161,7 +161,7 @@ async fn different_instruments_and_framings_share_a_line() {
         assert_eq!(mqtt.set(&format!("{device}/setpoint"), "6").await["ok"], true);
         assert_eq!(mqtt.wait_for_value(&format!("{device}/pressure"), 6.0).await["unit"], "bar(a)");
     }
-    assert_eq!(mqtt.set("pressure_offset/setpoint", "1").await["error"], "rejected");
+    assert_eq!(mqtt.set("pressure_offset/setpoint", "1").await["error"], "out_of_range");
 }
 
 #[tokio::test]

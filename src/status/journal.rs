@@ -142,7 +142,7 @@ impl Entry {
         }
         let state = match (view.mismatch(), quality.reason()) {
             (Some(mismatch), _) => format!("wrong instrument: {mismatch}"),
-            (_, Some(Reason(reason))) => format!("quality {} ({reason})", quality.name()),
+            (_, Some(Reason(reason))) => format!("quality {}: {reason}", quality.name()),
             _ => "quality good".into(),
         };
         let words = match before {
@@ -151,7 +151,7 @@ impl Entry {
             }
             Some((Link::Online, _)) => state,
             _ if quality == Quality::Good => "online".into(),
-            _ => format!("online; {state}"),
+            _ => format!("online ({state})"),
         };
         Some(Change { subject: "quality", words, is_trouble: quality != Quality::Good })
     }

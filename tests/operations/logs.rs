@@ -20,14 +20,20 @@ async fn a_lasting_fault_gets_one_line() {
     let mut gateway = site.run().await;
 
     // The overload is told once as the config's forecast, and once as measured.
-    let faults = ["offline: ", "cannot open", "the polls ask for", "cannot carry the polls"];
+    let faults = [
+        "offline: no answer",
+        "offline: the port",
+        "cannot open",
+        "the polls ask for",
+        "cannot carry the polls",
+    ];
     for fault in faults {
         gateway.wait_for_log(fault).await;
     }
     // These probes span two measurements of the load, and many attempts at the port.
     sim.wait_for_requests("quiet", 4).await;
-    assert_eq!(faults.map(|fault| count(&gateway, &["WARN", fault])), [1; 4]);
-    assert_eq!(count(&gateway, &["WARN"]), 4);
+    assert_eq!(faults.map(|fault| count(&gateway, &["WARN", fault])), [1; 5]);
+    assert_eq!(count(&gateway, &["WARN"]), 5);
 
     sim.clear("dead");
     sim.replug("gone");

@@ -66,6 +66,21 @@ tests:
           - exp_labels: { severity: critical, device: neon, alarm: failsafe }
             exp_annotations: { summary: "The failsafe of neon has tripped" }
 
+  - name: another instrument takes an address
+    interval: 1m
+    input_series:
+      - series: 'flowgate_device_wrong_instrument{device="argon"}'
+        values: 0 1
+    alert_rule_test:
+      - alertname: FlowgateWrongInstrument
+        eval_time: 0m
+        exp_alerts: []
+      - alertname: FlowgateWrongInstrument
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { severity: critical, device: argon }
+            exp_annotations: { summary: "argon is not the expected instrument" }
+
   - name: a client's own mistakes are no alert
     interval: 1m
     input_series:

@@ -18,8 +18,8 @@ async fn turn(plant: &Plant, condition: Condition, seconds: u32) {
 async fn an_alarm_gets_a_line_when_it_comes_and_when_it_goes(kind: &Kind) {
     let (plant, log) = (Plant::steady(kind, "").await, Log::start());
     for (condition, alarm, quality) in [
-        (Condition::Failure, "failure", "bad (instrument_failure)"),
-        (Condition::EmptyPipe, "empty_pipe", "uncertain (empty_pipe)"),
+        (Condition::Failure, "failure", "bad: instrument_failure"),
+        (Condition::EmptyPipe, "empty_pipe", "uncertain: empty_pipe"),
     ] {
         if kind.has(alarm) {
             turn(&plant, condition, 20).await;

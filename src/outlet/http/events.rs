@@ -128,7 +128,7 @@ impl Follower {
 
 /// What a client has been told of a device, as hashes: a copy would take megabytes per stream.
 struct Digest {
-    /// The condition, the alarms, and which tags there are.
+    /// The condition, the alarms, the warnings, and which tags there are.
     shape: u64,
     readings: Vec<u64>,
 }
@@ -136,7 +136,8 @@ struct Digest {
 impl Digest {
     fn of(snapshot: &Snapshot<'_>) -> Self {
         let mut shape = DefaultHasher::new();
-        (condition_name(snapshot.condition), snapshot.alarms.0).hash(&mut shape);
+        (condition_name(snapshot.condition), snapshot.alarms.0, &snapshot.warnings)
+            .hash(&mut shape);
         snapshot.readings.iter().for_each(|(_, name, _)| name.hash(&mut shape));
         let readings = snapshot.readings.iter().map(|(.., reading)| hash_of(reading)).collect();
         Self { shape: shape.finish(), readings }

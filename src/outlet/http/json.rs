@@ -13,7 +13,7 @@ pub struct Snapshot<'a> {
     device: &'a Device,
     pub condition: Condition,
     pub alarms: Alarms,
-    warnings: Vec<String>,
+    pub warnings: Vec<String>,
     pub readings: Vec<(&'a Tag, &'a str, Reading)>,
 }
 

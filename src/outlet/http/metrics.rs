@@ -14,7 +14,7 @@ use super::State;
 use super::json::Snapshot;
 use crate::outlet::Services;
 use crate::status::{BusFigures, RESPONSE_BOUNDS};
-use crate::tag::{Alarms, Failure, Names, Quality, Reading, Standard, Value};
+use crate::tag::{Alarms, Condition, Failure, Names, Quality, Reading, Standard, Value};
 
 /// Each is listed from the start: a counter that first appears at 1 shows no increase.
 const FAILURES: [Failure; 10] = {
@@ -95,6 +95,10 @@ impl Metrics {
             ([("device", &*spec.name), ("bus", &*spec.bus)], now.condition.is_online().into())
         });
         out.add(Gauge, "device_up", "1 while the instrument answers.", up)?;
+        let wrong = all.iter().map(|(spec, now)| {
+            ([("device", &*spec.name)], (now.condition == Condition::WrongInstrument).into())
+        });
+        out.add(Gauge, "device_wrong_instrument", "1 while it does not match `expect`.", wrong)?;
         let identities = all.iter().map(|(spec, now)| {
             let text = |tag: Standard| {
                 let found = now.readings.iter().find(|(known, ..)| known.id == tag.into());

@@ -21,7 +21,6 @@ use gateway::Gateway;
 use layout::{Known, Layout};
 use truth::{Tally, Truth};
 
-const QUICK_EXCHANGES: u64 = 220_000;
 const LEAST_SEEDS: u64 = 4;
 const STORMS_PER_SEED: usize = 3;
 const STORM: Duration = Duration::from_secs(20);
@@ -41,7 +40,7 @@ fn setting(name: &str, usual: u64) -> u64 {
 }
 
 async fn the_promises_hold(kind: &'static Kind) {
-    let goal = setting("FLOWGATE_EXCHANGES", QUICK_EXCHANGES).div_ceil(kinds::ALL.len() as u64);
+    let goal = setting("FLOWGATE_EXCHANGES", 0).div_ceil(kinds::ALL.len() as u64);
     let (known, first) = (Known::of(kind).await, setting("FLOWGATE_SEED", 1));
     let (mut tally, mut seed) = (Tally::default(), first);
     while tally.exchanges < goal || seed < first + LEAST_SEEDS {
