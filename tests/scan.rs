@@ -45,7 +45,7 @@ struct Plug(Box<dyn Port>, bool, fn(&[u8]) -> bool);
 #[async_trait]
 impl Opener for Cable {
     async fn open(&self, settings: &Settings) -> io::Result<Box<dyn Port>> {
-        let fits = settings.framing == self.framing;
+        let fits = settings.medium.framing() == self.framing;
         Ok(Box::new(Plug(self.line.open(settings).await?, fits, self.passes)))
     }
 }
@@ -91,7 +91,7 @@ impl Cable {
         let bus = parse(&bus(settings, devices)).buses.remove(0);
         let line = MemoryLine::for_bus(&bus, 1);
         line.with(|line| line.keep_log(10_000));
-        Self { line, framing: bus.settings.framing, passes: |_| true }
+        Self { line, framing: bus.settings.medium.framing(), passes: |_| true }
     }
 
     /// Holds each process still, and gives them all.
@@ -114,7 +114,7 @@ impl Cable {
         let log = self.line.with(|line| line.take_log());
         assert!(log.iter().all(|record| is_read(&record.request)), "{log:02X?}");
         if !outcome.text.is_empty() {
-            assert_eq!(parse(&outcome.text).buses[0].settings.framing, self.framing);
+            assert_eq!(parse(&outcome.text).buses[0].settings.medium.framing(), self.framing);
         }
         outcome
     }
@@ -374,12 +374,11 @@ impl Opener for AnyUnit {
 #[async_trait]
 impl Port for AnyUnit {
     async fn send(&mut self, frame: &[u8]) -> io::Result<()> {
-        let reply = if frame[1..].starts_with(&[3, 0, 0, 0, 1]) {
-            Ok(modbus::Response::ReadHoldingRegisters(vec![7]))
-        } else {
-            Err(modbus::ExceptionCode::IllegalDataAddress)
+        let pdu = match frame[7..] {
+            [3, 0, 0, 0, 1] => vec![3, 2, 0, 7],
+            _ => vec![frame[7] | 0x80, 2],
         };
-        self.0 = modbus::rtu::encode_reply(frame[0], frame[1], &reply);
+        self.0 = [&frame[..5], &[pdu.len() as u8 + 1, frame[6]], &pdu].concat();
         Ok(())
     }
 

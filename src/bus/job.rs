@@ -29,22 +29,34 @@ pub enum ReadBack {
     Always,
 }
 
+/// Whether the instrument is known to hold another value than the current command's.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Comparison {
+    Due,
+    UnderWay,
+    Differs,
+}
+
 pub struct Job {
     pub(super) device: Arc<Device>,
     pub(super) is_safe_value: bool,
+    pub(super) is_repeat: bool,
     pub(super) queued: Instant,
     /// Nothing of it is sent after this.
     pub(super) deadline: Instant,
     /// Its next step waits until then.
     pub(super) due: Instant,
-    pub(super) check: Check,
+    check: Check,
     commands: Vec<Command>,
     report: Option<Report>,
     accepted: usize,
     /// Failed attempts at the current command.
     pub(super) failures: u8,
     /// The current command has been sent, and may have been applied.
-    pub(super) in_doubt: bool,
+    in_doubt: bool,
+    /// A step has it on the line. Should the driver panic, it may have been applied.
+    is_leaving: bool,
+    pub(super) comparison: Comparison,
     /// The current command was acknowledged, and is looked for until then.
     showing_by: Option<Instant>,
     /// The tags that have been written, and not read since.
@@ -65,6 +77,7 @@ impl Job {
         Self {
             device,
             is_safe_value: false,
+            is_repeat: false,
             queued: now,
             deadline,
             due: now,
@@ -74,6 +87,8 @@ impl Job {
             accepted: 0,
             failures: 0,
             in_doubt: false,
+            is_leaving: false,
+            comparison: Comparison::Due,
             showing_by: None,
             unread: Vec::new(),
             read_back: None,
@@ -100,6 +115,13 @@ impl Job {
         self.is_applied() && !matches!(self.read_back, Some((ReadBack::Always, _)))
     }
 
+    /// It is a client's, and has used half of its time.
+    pub(super) fn is_old(&self, now: Instant) -> bool {
+        !self.is_safe_value
+            && !self.is_applied()
+            && now > self.queued + (self.deadline - self.queued) / 2
+    }
+
     /// The instrument has had some of it, and the rest is to come.
     pub(super) fn has_begun(&self) -> bool {
         !self.is_applied() && (self.accepted > 0 || self.in_doubt)
@@ -107,6 +129,27 @@ impl Job {
 
     pub(super) fn is_repeatable(&self, command: &Command) -> bool {
         self.device.spec.tags.get(command.tag()).is_some_and(|tag| !tag.def.access.unrepeatable)
+    }
+
+    /// The current command sets something going, rather than a value that can be read.
+    pub(super) fn is_action(&self) -> bool {
+        let tag = self.command().and_then(|command| self.device.spec.tags.get(command.tag()));
+        tag.is_some_and(|tag| !tag.def.access.read)
+    }
+
+    pub(super) fn may_repeat(&self, command: &Command) -> bool {
+        !self.in_doubt || self.is_repeatable(command)
+    }
+
+    /// The last check before the current command goes to the line.
+    pub(super) fn send(&mut self) -> Result<(), WriteError> {
+        (self.check)()?;
+        self.is_leaving = true;
+        Ok(())
+    }
+
+    pub(super) fn note_sent(&mut self, may_be_applied: bool) {
+        (self.is_leaving, self.in_doubt) = (false, self.in_doubt || may_be_applied);
     }
 
     /// Looking whether a command has shown sends nothing, so it may outlast the deadline.
@@ -120,24 +163,21 @@ impl Job {
 
     /// The current command was acknowledged, but a look begun at `looked` did not show it. Gives
     /// the job back while there is time for another.
-    pub(super) fn not_shown(mut self, why: String, looked: Instant) -> Option<Self> {
+    pub(super) fn not_shown(mut self, why: &str, looked: Instant) -> Option<Self> {
         let now = Instant::now();
         if looked < *self.showing_by.get_or_insert(now + SHOWING_TIME) {
             self.due = now + LOOK_PERIOD;
             return Some(self);
         }
         // A value can be read back, so it is known not to be in force. An action may have passed.
-        self.in_doubt = self.command().is_some_and(|command| {
-            self.device.spec.tags.get(command.tag()).is_some_and(|tag| !tag.def.access.read)
-        });
+        self.in_doubt = self.is_action();
         let failure = if self.in_doubt { Failure::Unconfirmed } else { Failure::Rejected };
-        self.fail(failure.because(why));
-        None
+        self.fail(failure.because(why))
     }
 
     /// The current command was accepted. Gives the job back if there is more to do.
     pub(super) fn advance(mut self) -> Option<Self> {
-        self.accepted += 1;
+        (self.accepted, self.comparison) = (self.accepted + 1, Comparison::Due);
         (self.failures, self.in_doubt, self.showing_by) = (0, false, None);
         if self.is_applied() {
             self.conclude(Ok(()));
@@ -146,14 +186,16 @@ impl Job {
         (!self.is_applied() || is_awaited).then_some(self)
     }
 
-    pub(super) fn fail(mut self, error: WriteError) {
+    /// Gives `None`, for those who would have given the job back.
+    pub(super) fn fail<T>(mut self, error: WriteError) -> Option<T> {
         self.conclude(Err(error));
+        None
     }
 
     /// Once a command has left, no later mishap may report it as not carried out.
     fn conclude(&mut self, result: Result<(), WriteError>) {
         let result = result.map_err(|error| match error.failure {
-            _ if !self.in_doubt => error,
+            _ if !self.in_doubt && !self.is_leaving => error,
             Failure::Unconfirmed => error,
             _ => Failure::Unconfirmed
                 .because(format!("sent, but not acknowledged ({})", error.message)),

@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
-use super::Settings;
-use super::port::Endpoint;
+use super::{Medium, Settings};
 use crate::driver::Poll;
 
 /// What an instrument is assumed to take before it replies.
 const TYPICAL_RESPONSE: Duration = Duration::from_millis(2);
+
+/// Of a poll's bytes, on a line with a wire each way.
+const BUSIER_DIRECTION: f64 = 0.52;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Forecast {
@@ -22,17 +24,28 @@ pub struct Forecast {
 }
 
 pub(super) fn exchange_time(settings: &Settings, poll: &Poll) -> Duration {
-    match settings.endpoint {
+    match settings.medium {
         _ if poll.bytes == 0 => Duration::ZERO,
-        Endpoint::ModbusTcp(_) => TYPICAL_RESPONSE + settings.gap,
-        _ => settings.framing.wire_time(poll.bytes) + TYPICAL_RESPONSE + settings.gap,
+        Medium::ModbusTcp(_) => TYPICAL_RESPONSE + settings.gap,
+        _ => settings.medium.wire_time(poll.bytes) + TYPICAL_RESPONSE + settings.gap,
+    }
+}
+
+/// The share of an exchange that the line cannot give to another at the same time.
+fn line_time(settings: &Settings, poll: &Poll, devices: usize) -> Duration {
+    let shared = exchange_time(settings, poll) / settings.in_flight.min(devices).max(1) as u32;
+    match settings.medium {
+        Medium::FullDuplex(..) => shared
+            .max(settings.medium.wire_time(poll.bytes).mul_f64(BUSIER_DIRECTION) + settings.gap),
+        _ => shared,
     }
 }
 
 /// `plans` holds each device's polls.
 pub fn forecast(settings: &Settings, plans: &[Vec<Poll>]) -> Forecast {
-    let demand =
-        |poll: &Poll| (exchange_time(settings, poll).as_secs_f64(), poll.every.as_secs_f64());
+    let demand = |poll: &Poll| {
+        (line_time(settings, poll, plans.len()).as_secs_f64(), poll.every.as_secs_f64())
+    };
     let demands: Vec<_> = plans.iter().flatten().map(demand).collect();
     let round = round_time(&demands);
     let period =

@@ -8,12 +8,15 @@ use crate::status::BusStatus;
 
 const WINDOW: Duration = Duration::from_secs(2);
 
+const FULL: f64 = 0.9;
+
 /// The line must keep up for this long before another overload is worth a warning.
 const RECOVERY: Duration = Duration::from_secs(60);
 
 pub struct Meter {
     window: Window,
     last_overload: Option<Instant>,
+    load: f64,
 }
 
 pub struct Window {
@@ -34,7 +37,12 @@ impl Window {
 
 impl Meter {
     pub fn new() -> Self {
-        Self { window: Window::new(Instant::now()), last_overload: None }
+        Self { window: Window::new(Instant::now()), last_overload: None, load: 1.0 }
+    }
+
+    /// Whether the line had next to no time to spare, when that was last measured.
+    pub fn is_full(&self) -> bool {
+        self.load > FULL
     }
 
     pub fn window(&mut self) -> &mut Window {
@@ -48,12 +56,13 @@ impl Meter {
         }
         let window = std::mem::replace(&mut self.window, Window::new(now));
         let load = 1.0 - window.idle.div_duration_f64(length).min(1.0);
+        self.load = load;
         {
             let mut figures = status.figures.lock();
             figures.load = load;
             figures.missed_polls += window.missed.round() as u64;
         }
-        if window.missed * 20.0 > window.polls as f64 && load > 0.9 && !window.disturbed {
+        if window.missed * 20.0 > window.polls as f64 && load > FULL && !window.disturbed {
             if self.last_overload.replace(now).is_none() {
                 let rate = window.flow_polls as f64 / length.as_secs_f64() / online().max(1) as f64;
                 tracing::warn!(

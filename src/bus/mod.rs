@@ -1,22 +1,25 @@
-//! One task owns one port: exchanges, timing, retries, the schedule and each device's health.
+//! One task owns one port.
+//!
+//! ```text
+//! tag table ← device ← scheduler → step → wire and medium → port
+//! ```
+//!
+//! Only `runner` does I/O and waits. The rest is told what happened and when, and is asked what
+//! to do next.
 
-mod echo;
-mod errands;
+mod device;
 mod job;
 mod load;
+mod medium;
 mod meter;
-mod polling;
 pub mod port;
-mod probe;
 mod queue;
-mod results;
 mod runner;
-mod station;
-mod steps;
+mod scanner;
+mod scheduler;
+mod step;
 mod supervisor;
 mod timer;
-mod unanswered;
-mod visit;
 mod wire;
 
 use std::sync::Arc;
@@ -26,14 +29,15 @@ use parking_lot::Mutex;
 
 pub use job::{Job, ReadBack};
 pub use load::{Forecast, forecast};
+pub use medium::{Medium, Serial};
 pub use queue::Handle;
-pub use steps::Lost;
+pub use runner::PortLost;
+pub use scanner::{Heard, Scanner};
 pub use supervisor::{Bus, Running};
 pub use timer::Timer;
-pub use visit::{Heard, Visit};
 
-use crate::driver::{Duty, Framing, Instrument};
-use crate::tag::Device;
+use crate::driver::Instrument;
+use crate::tag;
 
 /// The longest that a USB adapter's latency timer (16 ms by default) holds a reply back.
 const ADAPTER_LATENCY: Duration = Duration::from_millis(20);
@@ -45,52 +49,48 @@ const NETWORK_LATENCY: Duration = Duration::from_millis(200);
 pub struct Settings {
     pub name: String,
     pub endpoint: port::Endpoint,
-    pub framing: Framing,
+    pub medium: Medium,
+    /// How many exchanges may be under way at once, each with another device.
+    pub in_flight: usize,
     /// Replaces the wait that each driver's manual suggests. Wire time comes on top.
     pub timeout: Option<Duration>,
     pub retries: u8,
     /// The silence before each request.
     pub gap: Duration,
-    /// Whether the adapter echoes requests; found out when `None`.
-    pub echo: Option<bool>,
-    pub rs485: Option<port::Rs485>,
 }
 
 impl Settings {
     /// How long to wait for an instrument that its manual allows `response_time`.
     fn timeout_for(&self, response_time: Duration) -> Duration {
-        let latency = if self.endpoint.is_network() { NETWORK_LATENCY } else { ADAPTER_LATENCY };
-        self.timeout.unwrap_or(response_time + latency)
+        self.timeout.unwrap_or(response_time + self.latency())
+    }
+
+    fn latency(&self) -> Duration {
+        if self.endpoint.is_network() { NETWORK_LATENCY } else { ADAPTER_LATENCY }
     }
 }
 
-/// A device on a bus.
+/// A device as the config puts it on a bus.
 #[derive(Clone)]
 pub struct Member {
-    pub device: Arc<Device>,
+    pub device: Arc<tag::Device>,
     pub instrument: Arc<dyn Instrument>,
     pub response_time: Duration,
     /// Where what is known of the instrument waits for a reload to end.
-    legacy: Arc<Mutex<Option<Legacy>>>,
-}
-
-struct Legacy {
-    duty: Option<Duty>,
-    unanswered: unanswered::Unanswered,
-    probing: probe::Probing,
+    memory: Arc<Mutex<Option<device::Memory>>>,
 }
 
 impl Member {
     pub fn new(
-        device: Arc<Device>,
+        device: Arc<tag::Device>,
         instrument: Arc<dyn Instrument>,
         response_time: Duration,
     ) -> Self {
-        Self { device, instrument, response_time, legacy: Arc::default() }
+        Self { device, instrument, response_time, memory: Arc::default() }
     }
 
     /// Takes over from `earlier`, which is the same instrument under other settings.
     pub fn succeeding(self, earlier: &Self) -> Self {
-        Self { legacy: earlier.legacy.clone(), ..self }
+        Self { memory: earlier.memory.clone(), ..self }
     }
 }

@@ -12,7 +12,7 @@ use crate::driver::{ArchivePage, Error};
 use crate::tag::{Device, Failure, WriteError};
 
 /// A request for one page of an archive.
-pub(super) struct ArchiveRead {
+pub struct ArchiveRead {
     pub device: Arc<Device>,
     pub kind: String,
     pub cursor: u64,
@@ -27,6 +27,35 @@ pub(super) struct Waiting {
     pub archive_reads: VecDeque<ArchiveRead>,
     pub members: Option<Vec<Member>>,
     pub stopping: bool,
+}
+
+impl Waiting {
+    /// Each device's next job, and its first safe value. Reading back is given up for other writes, unless it must be done.
+    pub fn first_jobs(&mut self) -> impl Iterator<Item = (&Job, Option<&Job>)> {
+        if self.jobs.iter().any(|job| !job.is_applied()) {
+            self.jobs.retain(|job| !job.is_dispensable());
+        }
+        let jobs = &self.jobs;
+        let is_next =
+            |(place, job): &(usize, &Job)| Self::next_of(jobs, &job.device) == Some(*place);
+        jobs.iter().enumerate().filter(is_next).map(|(_, job)| {
+            (job, jobs.iter().find(|other| other.is_safe_value && other.is_for(&job.device)))
+        })
+    }
+
+    pub fn take_job(&mut self, device: &Arc<Device>) -> Option<Job> {
+        self.jobs.remove(Self::next_of(&self.jobs, device)?)
+    }
+
+    pub fn take_archive_read(&mut self, device: &Arc<Device>) -> Option<ArchiveRead> {
+        let place = self.archive_reads.iter().position(|read| Arc::ptr_eq(&read.device, device));
+        self.archive_reads.remove(place?)
+    }
+
+    fn next_of(jobs: &VecDeque<Job>, device: &Arc<Device>) -> Option<usize> {
+        let safe_value_waits = || jobs.iter().any(|job| job.is_safe_value && job.is_for(device));
+        jobs.iter().position(|job| job.is_for(device) && !(job.is_applied() && safe_value_waits()))
+    }
 }
 
 /// The way to a bus's task from other threads.
@@ -53,13 +82,14 @@ impl Handle {
         let ended = self.enqueue(job, queue_limit);
         self.wake();
         if let Some((job, error)) = ended {
-            job.fail(error);
+            job.fail::<()>(error);
         }
     }
 
-    /// Goes ahead of every client's write that has not begun, and always finds room.
-    pub fn submit_safe_value(&self, mut job: Job) {
-        job.is_safe_value = true;
+    /// Goes ahead of every client's write that has not begun, and always finds room. One that
+    /// `is_repeat`ed to an instrument that does not answer takes turns with them.
+    pub fn submit_safe_value(&self, mut job: Job, is_repeat: bool) {
+        (job.is_safe_value, job.is_repeat) = (true, is_repeat);
         let mut waiting = self.waiting();
         if !waiting.stopping {
             let jobs = &mut waiting.jobs;
@@ -97,6 +127,12 @@ impl Handle {
         Some((older, Failure::Superseded.because("a newer write took its place")))
     }
 
+    /// Whether a reload or a stop waits.
+    pub(super) fn has_orders(&self) -> bool {
+        let waiting = self.waiting();
+        waiting.members.is_some() || waiting.stopping
+    }
+
     /// Whether a write waits that could go to the line now.
     pub(super) fn has_jobs(&self) -> bool {
         let now = Instant::now();
@@ -130,7 +166,7 @@ impl Handle {
         waiting.jobs = kept;
         drop(waiting);
         for job in ended {
-            job.fail(error());
+            job.fail::<()>(error());
         }
     }
 
@@ -177,7 +213,7 @@ impl Handle {
         self.wake();
     }
 
-    /// The task ends after the step in flight.
+    /// The task ends after the steps that are under way.
     pub fn stop(&self) {
         self.waiting().stopping = true;
         self.wake();

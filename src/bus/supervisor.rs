@@ -14,8 +14,9 @@ use tokio::time::Instant;
 use super::port::Opener;
 use super::runner::Runner;
 use super::{Handle, Member, Settings, Timer};
+use crate::protocol::modbus::describe_tcp;
 use crate::status::{BusStatus, Describe};
-use crate::tag::Link;
+use crate::tag::LinkState;
 
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
 
@@ -25,7 +26,7 @@ pub struct Bus {
     pub(super) settings: Settings,
     pub(super) opener: Arc<dyn Opener>,
     pub(super) members: Mutex<Vec<Member>>,
-    pub(super) news: Mutex<News>,
+    pub(super) throttle: Mutex<LogThrottle>,
 }
 
 /// A bus on its own thread.
@@ -52,8 +53,9 @@ impl Bus {
     ) -> Self {
         let port = match &settings.endpoint {
             endpoint if endpoint.is_network() => endpoint.to_string(),
-            endpoint => format!("{endpoint} at {}", settings.framing),
+            endpoint => format!("{endpoint} at {}", settings.medium.framing()),
         };
+        let describe = if settings.medium.serial().is_some() { describe } else { describe_tcp };
         Self {
             handle: Handle::default(),
             status: Arc::new(BusStatus::new(
@@ -65,7 +67,7 @@ impl Bus {
             settings,
             opener,
             members: Mutex::new(members),
-            news: Mutex::default(),
+            throttle: Mutex::default(),
         }
     }
 
@@ -82,6 +84,8 @@ impl Bus {
         let running = Running { handle: self.handle.clone(), status: self.status.clone(), ended };
         std::thread::Builder::new().name(format!("bus {}", self.settings.name)).spawn(
             move || {
+                // By default the kernel may end each nap 50 µs late.
+                let _ = rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(1));
                 runtime.block_on(self.run(timer.unwrap_or(Timer::Runtime)));
                 let _ = ending.send(());
             },
@@ -113,7 +117,7 @@ impl Bus {
     /// Shows the port as closed, with all that follows.
     pub(super) fn close(&self, problem: String) {
         for member in self.members.lock().iter() {
-            member.device.set_link_because(Link::PortClosed, Some("the port is closed"));
+            member.device.set_link_because(LinkState::PortClosed, Some("the port is closed"));
         }
         self.handle.refuse_all("the port is closed");
         let mut figures = self.status.figures.lock();
@@ -123,14 +127,14 @@ impl Bus {
 
 /// Keeps a port that fails, or flaps, from filling the log.
 #[derive(Default)]
-pub(super) struct News(VecDeque<(String, Instant)>);
+pub(super) struct LogThrottle(VecDeque<(String, Instant)>);
 
-impl News {
+impl LogThrottle {
     const FLAPS: usize = 3;
     const MEMORY: Duration = Duration::from_secs(60);
 
     /// False for a repeat of the last news, and for news told several times in the last minute.
-    pub fn is_worth_telling(&mut self, news: &str) -> bool {
+    pub fn lets_through(&mut self, news: &str) -> bool {
         if self.0.back().is_some_and(|(last, _)| last == news) {
             return false;
         }

@@ -33,16 +33,11 @@ impl Timer {
         tokio::time::sleep_until(deadline).await;
     }
 
-    /// `None` if the deadline came first. What is ready by the time the thread wakes still counts.
-    pub async fn timeout_at<T>(
-        &self,
-        deadline: Instant,
-        work: impl Future<Output = T>,
-    ) -> Option<T> {
-        tokio::select! {
-            biased;
-            result = work => Some(result),
-            () = self.sleep_until(deadline) => None,
+    /// Holds the thread, so that not even the pieces of a reply wake it. The runtime's own clock
+    /// may be a simulation's, or shared with other tasks, so there this does nothing.
+    pub fn nap_until(&self, deadline: Instant) {
+        if let Self::Precise(_) = self {
+            std::thread::sleep(deadline.saturating_duration_since(Instant::now()));
         }
     }
 }
@@ -70,6 +65,20 @@ mod tests {
     use std::io::Write;
 
     use super::*;
+
+    impl Timer {
+        async fn timeout_at<T>(
+            &self,
+            deadline: Instant,
+            work: impl Future<Output = T>,
+        ) -> Option<T> {
+            tokio::select! {
+                biased;
+                result = work => Some(result),
+                () = self.sleep_until(deadline) => None,
+            }
+        }
+    }
 
     #[tokio::test]
     async fn a_sleep_is_not_ended_by_the_one_that_was_given_up_before_it() {

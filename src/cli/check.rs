@@ -14,6 +14,10 @@ pub fn run(file: &ConfigFile) -> anyhow::Result<()> {
     let header = ["BUS", "PORT", "SETTINGS", "DEVICES", "LOAD", "SAMPLES/S", "AT MOST"];
     writeln!(out, "{}\n", table(&header, config.buses.iter().map(row)))?;
     writeln!(out, "Samples are per device; the load assumes that instruments reply within 2 ms.")?;
+    for (bus, advice) in config.buses.iter().filter_map(|bus| Some((bus, bus.in_flight_advice()?)))
+    {
+        writeln!(out, "Bus `{}` is full; {advice}.", bus.settings.name)?;
+    }
     writeln!(out, "{} is valid.", file.config.display())?;
     Ok(())
 }
@@ -27,7 +31,7 @@ fn row(bus: &BusConfig) -> [String; 7] {
     [
         bus.settings.name.clone(),
         bus.settings.endpoint.to_string(),
-        bus.settings.framing.to_string(),
+        bus.settings.medium.framing().to_string(),
         bus.devices.len().to_string(),
         format!("{:.*}%", usize::from(forecast.load < 0.1), forecast.load * 100.0),
         if slowest == fastest { slowest } else { format!("{slowest}-{fastest}") },

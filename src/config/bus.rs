@@ -8,12 +8,15 @@ use serde::Deserialize;
 use super::gateway::with_write_timeout;
 use super::{DeviceConfig, Reader, check_duration, check_name};
 use crate::bus::port::{Endpoint, Rs485};
-use crate::bus::{Forecast, Settings, forecast};
+use crate::bus::{Forecast, Medium, Serial, Settings, forecast};
 use crate::driver::{Framing, Parity, Protocol, modbus};
 use crate::input::{self, Problem, Section};
 use crate::write::Rules;
 
 const DEFAULT_RETRIES: u8 = 2;
+
+/// On Modbus TCP. Few servers take more than 16.
+const MOST_IN_FLIGHT: usize = 64;
 
 #[derive(Clone)]
 pub struct BusConfig {
@@ -49,6 +52,9 @@ pub(super) struct Keys {
     /// Lets the kernel switch an RS-485 transceiver with RTS: true, or a table.
     #[schemars(with = "Option<Rs485Schema>")]
     rs485: Option<toml::Value>,
+    /// Exchanges under way at once, each with another device. Above 1 only for binary ProPar on
+    /// a full-duplex line, and for modbus-tcp://. Default: 1.
+    in_flight: Option<u32>,
     /// Replaces the gateway's `write_timeout` on this line.
     #[serde(default, with = "humantime_serde")]
     #[schemars(with = "Option<String>")]
@@ -148,10 +154,8 @@ impl BusConfig {
                 .problem("port", message)
                 .help("for a serial server, write tcp://HOST:PORT"));
         }
-        let is_broadcast = |device: &&DeviceConfig| device.instrument.address() == "address 0";
-        if let Some(device) =
-            devices.iter().find(is_broadcast).filter(|_| speaks_modbus && !is_modbus_tcp)
-        {
+        let is_broadcast = |device: &&DeviceConfig| device.instrument.is_broadcast();
+        if let Some(device) = devices.iter().find(is_broadcast).filter(|_| !is_modbus_tcp) {
             let message = format!(
                 "`{}` has address 0, which on a serial line is the broadcast that nobody answers",
                 device.spec.name
@@ -173,22 +177,61 @@ impl BusConfig {
                 section.problem("gap", message).warning().help("instruments may miss requests"),
             );
         }
+        let serial = Serial { framing, echo: keys.echo, rs485: rs485(section, &keys, &endpoint)? };
+        let single =
+            if is_modbus_tcp { Medium::ModbusTcp(framing) } else { Medium::HalfDuplex(serial) };
+        let in_flight = keys.in_flight.unwrap_or(1) as usize;
+        let medium = match concurrent(&single, &devices) {
+            _ if in_flight == 1 => single,
+            Ok((medium, most)) if (1..=most).contains(&in_flight) => medium,
+            Ok((_, most)) => {
+                return Err(section
+                    .problem("in_flight", format!("`in_flight` must be from 1 to {most} here")));
+            }
+            Err(why) => {
+                let problem = section.problem("in_flight", format!("`in_flight` must be 1: {why}"));
+                return Err(problem.help("several requests at once need binary ProPar on a full-duplex line, or modbus-tcp://"));
+            }
+        };
         let settings = Settings {
-            rs485: rs485(section, &keys, &endpoint)?,
             name: keys.name,
             endpoint,
-            framing,
+            medium,
+            in_flight,
             timeout: keys.timeout,
             retries: keys.retries.unwrap_or(DEFAULT_RETRIES),
             gap: keys.gap.unwrap_or(required_gap),
-            echo: keys.echo.or(is_modbus_tcp.then_some(false)),
         };
         Ok(Self { settings, protocol, devices })
     }
 
     pub fn forecast(&self) -> Forecast {
+        self.forecast_for(&self.settings)
+    }
+
+    fn forecast_for(&self, settings: &Settings) -> Forecast {
         let plan = |device: &DeviceConfig| device.instrument.driver(&device.spec.tags).polls();
-        forecast(&self.settings, &self.devices.iter().map(plan).collect::<Vec<_>>())
+        forecast(settings, &self.devices.iter().map(plan).collect::<Vec<_>>())
+    }
+
+    /// What `in_flight` would bring to a line that is too full for its polls, and does not have it.
+    pub fn in_flight_advice(&self) -> Option<String> {
+        let (medium, most) = concurrent(&self.settings.medium, &self.devices).ok()?;
+        let (now, is_serial) = (self.forecast(), medium.serial().is_some());
+        // Three requests keep both wires of a serial line busy.
+        let in_flight = self.devices.len().min(if is_serial { 3 } else { 8 }).min(most);
+        if self.settings.in_flight > 1 || in_flight < 2 || now.load < 0.95 {
+            return None;
+        }
+        let rate =
+            self.forecast_for(&Settings { medium, in_flight, ..self.settings.clone() }).best_rate;
+        let condition = match is_serial {
+            true => "the line is full duplex, as RS-232 is",
+            false => "the server answers its units side by side",
+        };
+        Some(format!(
+            "if {condition}, `in_flight = {in_flight}` allows each device about {rate:.1} samples/s"
+        ))
     }
 
     fn warn(
@@ -204,9 +247,9 @@ impl BusConfig {
                 forecast.asked * 100.0,
                 forecast.best_rate
             );
-            warnings.push(
-                section.problem("name", message).warning().help("lengthen `poll`, or raise `baud`"),
-            );
+            let advice = self.in_flight_advice().map(|advice| format!("; {advice}"));
+            let help = format!("lengthen `poll`, or raise `baud`{}", advice.unwrap_or_default());
+            warnings.push(section.problem("name", message).warning().help(help));
         }
         for (device, section) in self.devices.iter().zip(device_sections) {
             let disturbs = |other: &DeviceConfig| {
@@ -231,6 +274,23 @@ impl BusConfig {
             }
         }
     }
+}
+
+/// The medium on which several exchanges could be under way, and how many at most. The error is
+/// why there is none.
+fn concurrent(single: &Medium, devices: &[DeviceConfig]) -> Result<(Medium, usize), String> {
+    let Some(serial) = single.serial() else { return Ok((single.clone(), MOST_IN_FLIGHT)) };
+    if serial.rs485.is_some() || serial.echo == Some(true) {
+        return Err("with `rs485` or `echo`, requests and replies share one pair of wires".into());
+    }
+    let numbering = |device: &DeviceConfig| {
+        let unnumbered =
+            || format!("the frames of `{}` do not say which request they answer", device.spec.name);
+        device.instrument.numbering().ok_or_else(unnumbered)
+    };
+    let numberings = devices.iter().map(numbering).collect::<Result<Vec<_>, _>>()?;
+    let numbering = numberings.first().ok_or("the line has no device")?;
+    Ok((Medium::FullDuplex(*serial, numbering), numbering.most))
 }
 
 fn fits_line(
@@ -277,7 +337,7 @@ fn framing(
         given: Option<T>,
         factory: fn(&Framing) -> T,
     ) -> Result<T, Problem> {
-        let mut settings = devices.iter().map(|device| factory(&device.family.framing));
+        let mut settings = devices.iter().map(|device| factory(&device.family.wiring.framing()));
         let common =
             settings.next().filter(|first| is_network || settings.all(|other| other == *first));
         given.or(common).ok_or_else(|| {

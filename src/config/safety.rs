@@ -111,7 +111,17 @@ impl FailsafeKeys {
         }
         warnings.extend(self.advice(device, &table));
         let has_valve_modes = device.takes(Standard::ValveMode);
-        Ok(Failsafe { after, setpoint_percent, valve_mode, on_stop, has_valve_modes, flaws })
+        let is_writable = [Standard::Setpoint, Standard::ValveMode]
+            .map(|tag| device.tags.get(tag).is_some_and(|tag| tag.writable));
+        Ok(Failsafe {
+            is_writable,
+            after,
+            setpoint_percent,
+            valve_mode,
+            on_stop,
+            has_valve_modes,
+            flaws,
+        })
     }
 
     fn refusals(&self, device: &Subject<'_>) -> impl Iterator<Item = (&'static str, String)> {

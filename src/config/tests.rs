@@ -33,7 +33,10 @@ fn assert_refused(text: &str, expected: &[&str]) {
 fn defaults_are_the_factory_s_and_nothing_is_writable() {
     let config = parse(RACK).unwrap();
     let (settings, spec) = (&config.buses[0].settings, &config.buses[0].devices[0].spec);
-    assert_eq!((settings.framing.baud, settings.framing.parity), (19200, Parity::Odd));
+    assert_eq!(
+        (settings.medium.framing().baud, settings.medium.framing().parity),
+        (19200, Parity::Odd)
+    );
     assert_eq!(spec.tags.period(Standard::Flow), Duration::from_millis(250));
     assert_eq!(spec.tags.period(Standard::Total), Duration::from_secs(2));
     assert!(spec.tags.iter().all(|tag| !tag.writable));

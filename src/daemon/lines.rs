@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use crate::bus::port::{Endpoint, Opener, SystemPorts};
 use crate::bus::{Bus, Member, Running};
 use crate::config::{BusConfig, DeviceConfig, GatewayConfig};
-use crate::failsafe::Guard;
+use crate::failsafe::{Guard, Succession};
 use crate::outlet::Services;
 use crate::status::{Journal, Status};
 use crate::tag::{Observation, Table};
@@ -26,12 +26,12 @@ pub struct Lines {
     pub services: Services,
     pub journal: Arc<Journal>,
     journaling: Observation,
-    lines: Vec<Line>,
+    lines: Vec<RunningBus>,
     opener: Arc<dyn Opener>,
     spawn: fn(Bus) -> io::Result<Running>,
 }
 
-struct Line {
+struct RunningBus {
     config: BusConfig,
     /// In the order of the config's devices.
     devices: Vec<Served>,
@@ -58,9 +58,24 @@ impl Place {
         let (endpoint, address) = (bus.settings.endpoint.clone(), device.instrument.address());
         Self { endpoint, protocol: bus.protocol.name, address }
     }
+
+    fn all(buses: &[BusConfig]) -> Vec<Self> {
+        buses
+            .iter()
+            .flat_map(|bus| bus.devices.iter().map(|device| Self::of(bus, device)))
+            .collect()
+    }
+
+    fn succession(&self, new: &Self) -> Succession {
+        match (self == new, self.address == new.address) {
+            (true, _) => Succession::Same,
+            (_, true) => Succession::OtherPort,
+            _ => Succession::OtherAddress,
+        }
+    }
 }
 
-impl Line {
+impl RunningBus {
     fn has_port_of(&self, config: &BusConfig) -> bool {
         self.config.settings == config.settings && self.config.protocol.name == config.protocol.name
     }
@@ -91,15 +106,20 @@ impl Lines {
         Self { opener, spawn: |bus| Ok(bus.spawn_task()), ..Self::new(gateway) }
     }
 
+    /// The first half of a reload: writes the safe values of the instruments that `buses` lacks.
+    /// It may be given up for a stop.
+    pub async fn release(&self, buses: &[BusConfig]) {
+        let places = Place::all(buses);
+        self.make_safe(|served| !places.contains(&served.place)).await;
+    }
+
     /// Brings the running lines in step with `buses`. A line whose settings stay keeps its port
     /// open, and a device whose settings stay is not disturbed.
     pub async fn apply(&mut self, buses: &[BusConfig]) -> io::Result<()> {
-        let places = buses.iter().flat_map(|bus| bus.devices.iter().map(|it| Place::of(bus, it)));
-        let places: Vec<_> = places.collect();
-        self.make_safe(|served| !places.contains(&served.place)).await;
+        let places = Place::all(buses);
         let mut earlier: Vec<_> = self.lines.iter().flat_map(|line| line.devices.clone()).collect();
         let old_guards: Vec<_> = earlier.iter().filter_map(|it| it.failsafe.clone()).collect();
-        let stays = |line: &Line| buses.iter().any(|bus| line.has_port_of(bus));
+        let stays = |line: &RunningBus| buses.iter().any(|bus| line.has_port_of(bus));
         let (mut kept, leaving): (Vec<_>, Vec<_>) = self.lines.drain(..).partition(stays);
         let stopped = join_all(leaving.into_iter().map(|line| line.running.stop()));
         let _ = tokio::time::timeout(RELEASE_LIMIT, stopped).await;
@@ -134,9 +154,9 @@ impl Lines {
     fn start(
         &self,
         config: &BusConfig,
-        old: Option<Line>,
+        old: Option<RunningBus>,
         predecessors: &[Option<Served>],
-    ) -> io::Result<Line> {
+    ) -> io::Result<RunningBus> {
         let member = |(device, earlier): (&DeviceConfig, &Option<Served>)| {
             old.as_ref().and_then(|old| old.member_like(device)).unwrap_or_else(|| {
                 let row = self.services.table.new_device(device.spec.clone());
@@ -152,7 +172,7 @@ impl Lines {
         };
         let members: Vec<_> = config.devices.iter().zip(predecessors).map(member).collect();
         let running = match old {
-            Some(Line { running, .. }) => {
+            Some(RunningBus { running, .. }) => {
                 running.handle.set_members(members.clone());
                 running
             }
@@ -164,16 +184,17 @@ impl Lines {
         let served = |((device, earlier), member): ((&DeviceConfig, &Option<Served>), Member)| {
             let (place, row, bus) =
                 (Place::of(config, device), member.device.clone(), running.handle.clone());
-            let counting =
-                earlier.as_ref().and_then(|it| Some((it.failsafe.as_ref()?, it.place == place)));
+            let counting = earlier
+                .as_ref()
+                .and_then(|it| Some((it.failsafe.as_ref()?, it.place.succession(&place))));
             let failsafe = device.failsafe.clone().map(|settings| match counting {
-                Some((guard, is_same)) => guard.reloaded(settings, row, bus, is_same),
+                Some((guard, succession)) => guard.reloaded(settings, row, bus, succession),
                 None => Guard::start(settings, row, bus, self.services.status.clone()),
             });
             Served { member, place, failsafe }
         };
         let devices = config.devices.iter().zip(predecessors).zip(members).map(served).collect();
-        Ok(Line { config: config.clone(), devices, running })
+        Ok(RunningBus { config: config.clone(), devices, running })
     }
 
     fn publish(&self) {

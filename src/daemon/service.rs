@@ -36,6 +36,13 @@ impl Signals {
         self.next().await;
     }
 
+    async fn terminated(&mut self) {
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+        }
+    }
+
     /// True for SIGHUP.
     async fn next(&mut self) -> bool {
         tokio::select! {
@@ -75,7 +82,7 @@ async fn supervise(
             is_hangup = signals.next() => match file.filter(|_| is_hangup) {
                 Some(file) => {
                     systemd.reloading();
-                    let is_in_force = reload(&mut daemon, file).await;
+                    let Some(is_in_force) = reload(&mut daemon, file, &mut signals).await else { break Ok(()) };
                     systemd.reloaded(daemon.services(), is_in_force);
                 }
                 None => break Ok(()),
@@ -94,10 +101,17 @@ async fn supervise(
     result
 }
 
-/// Whether all of the file is now in force.
-async fn reload(daemon: &mut Daemon, file: &Path) -> bool {
+/// Whether all of the file is now in force. `None` if a stop came between.
+async fn reload(daemon: &mut Daemon, file: &Path, signals: &mut Signals) -> Option<bool> {
     match Config::load(file) {
-        Ok(config) => daemon.reload(config).await,
+        Ok(config) => {
+            tokio::select! {
+                biased;
+                () = signals.terminated() => return None,
+                () = daemon.lines.release(&config.buses) => {}
+            }
+            Some(daemon.reload(config).await)
+        }
         Err(invalid) => {
             for problem in invalid.0.iter().take(MOST_LOGGED) {
                 tracing::error!("{}", problem.summary());
@@ -106,7 +120,7 @@ async fn reload(daemon: &mut Daemon, file: &Path) -> bool {
                 tracing::error!("and {more} more errors");
             }
             tracing::error!("the config was not reloaded; nothing has changed");
-            false
+            Some(false)
         }
     }
 }

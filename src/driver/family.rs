@@ -4,12 +4,11 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use schemars::JsonSchema;
-use serde::Deserialize;
-
 use super::Driver;
 use super::catalogue::Catalogue;
 use crate::input::{Keys, Problem, Section, Source};
+use crate::protocol::Decoded;
+use crate::protocol::serial::Framing;
 use crate::tag::{Command, Standard, Tags};
 
 /// One value of a device's `driver` key.
@@ -18,8 +17,7 @@ pub struct Family {
     /// The instruments that it drives, in a few words.
     pub instruments: &'static str,
     pub protocol: &'static Protocol,
-    /// The instruments' factory settings.
-    pub framing: Framing,
+    pub wiring: Wiring,
     /// The longest that the manual allows from a request's last byte to its reply's first.
     pub response_time: Duration,
     pub catalogue: &'static Catalogue,
@@ -41,43 +39,39 @@ pub struct Protocol {
     pub describe: fn(&[u8], bool) -> String,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Parity {
-    None,
-    Even,
-    Odd,
-}
-
-impl Parity {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::None => "none",
-            Self::Even => "even",
-            Self::Odd => "odd",
-        }
-    }
-}
-
-/// How characters travel on a line. All have eight data bits.
+/// What a family is wired to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Framing {
-    pub baud: u32,
-    pub parity: Parity,
-    pub stop_bits: u8,
+pub enum Wiring {
+    /// With the instruments' factory settings.
+    Serial(Framing),
 }
 
-impl Framing {
-    pub fn wire_time(&self, bytes: usize) -> Duration {
-        let bits = 1 + 8 + u64::from(self.parity != Parity::None) + u64::from(self.stop_bits);
-        Duration::from_nanos(bytes as u64 * bits * 1_000_000_000 / u64::from(self.baud.max(1)))
+impl Wiring {
+    pub fn framing(self) -> Framing {
+        let Self::Serial(framing) = self;
+        framing
     }
 }
 
-impl std::fmt::Display for Framing {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let parity = self.parity.name().get(..1).unwrap_or_default().to_uppercase();
-        write!(f, "{} 8{parity}{}", self.baud, self.stop_bits)
+/// How a protocol numbers its requests, so that several can be under way on a full-duplex line.
+#[derive(Debug)]
+pub struct Numbering {
+    /// How many requests an interface takes at once.
+    pub most: usize,
+    /// Takes a request or a reply from the start of the bytes.
+    pub read: fn(&[u8]) -> Decoded<Numbered>,
+}
+
+pub struct Numbered {
+    /// The same in a request and its reply, and in no other device's.
+    pub number: u16,
+    /// It is an error that an interface without a free buffer could send.
+    pub may_be_overflow: bool,
+}
+
+impl PartialEq for Numbering {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
     }
 }
 
@@ -110,6 +104,16 @@ impl Setup<'_> {
 pub trait Instrument: Send + Sync {
     /// What it answers to, in words: `address 3`. No two on a line may have the same.
     fn address(&self) -> String;
+
+    /// Whether its address is one that every instrument on a serial line hears, and none answers.
+    fn is_broadcast(&self) -> bool {
+        false
+    }
+
+    /// How its requests are numbered, if several may be under way on a serial line.
+    fn numbering(&self) -> Option<&'static Numbering> {
+        None
+    }
 
     /// Why it must be alone on its line, if it must.
     fn needs_own_line(&self) -> Option<&'static str> {

@@ -67,6 +67,11 @@ pub trait Wire: Send {
 
     /// The place of the oldest unanswered request of this kind, among all unanswered ones.
     fn unanswered(&self, kind: u64) -> Option<usize>;
+
+    /// See [`Line::carries_messages`].
+    fn carries_messages(&self) -> bool {
+        false
+    }
 }
 
 pub struct Line<'a>(pub &'a mut dyn Wire);
@@ -92,13 +97,19 @@ impl Line<'_> {
         reply.ok_or(Error::Silent)
     }
 
+    /// Whether the medium frames and checks each message itself, as Modbus TCP does. `decode` then
+    /// sees one whole message at a time.
+    pub fn carries_messages(&self) -> bool {
+        self.0.carries_messages()
+    }
+
     /// Sends a request that the protocol does not answer.
     pub async fn send(&mut self, request: &Request) -> Result<(), Error> {
         self.0.transact(request, None).await
     }
 
     /// Of several possible fences, the one whose reply settles the most.
-    pub fn clearest<T>(
+    pub fn best_fence<T>(
         &self,
         candidates: impl IntoIterator<Item = T>,
         kind: impl Fn(&T) -> u64,

@@ -21,7 +21,9 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-pub use family::{Family, Framing, Instrument, Parity, Protocol, Setup};
+pub use family::{Family, Instrument, Numbered, Numbering, Protocol, Setup, Wiring};
+
+pub use crate::protocol::serial::{Framing, Parity};
 pub use line::{Effect, Line, Request, Scan, Wire};
 
 use crate::tag::{Command, Readings, TagId, Value};
@@ -111,7 +113,7 @@ pub struct ArchivePage {
 }
 
 /// State that outlives a driver, such as a setpoint that must be refreshed. Only it knows the type.
-pub type Duty = Box<dyn std::any::Any + Send>;
+pub type Handover = Box<dyn std::any::Any + Send>;
 
 /// One instrument's driver.
 ///
@@ -173,7 +175,7 @@ pub trait Driver: Send {
     }
 
     /// Makes one harmless exchange, marked [`Effect::Fence`], with a reply of another
-    /// [`Request::kind`] than those still unanswered: [`Line::clearest`] picks among candidates.
+    /// [`Request::kind`] than those still unanswered: [`Line::best_fence`] picks among candidates.
     /// Instruments answer in order, so its reply proves that no earlier one is still to come.
     ///
     /// It may be called before identification. A driver whose requests all carry a sequence
@@ -181,12 +183,12 @@ pub trait Driver: Send {
     async fn resync(&mut self, line: &mut Line<'_>) -> Result<(), Error>;
 
     /// What the driver still owes the instrument when a reload or a panic ends it.
-    fn hand_over(&mut self) -> Option<Duty> {
+    fn hand_over(&mut self) -> Option<Handover> {
         None
     }
 
     /// Takes on what the last driver of the same instrument handed over.
-    fn take_over(&mut self, _duty: Duty) {}
+    fn take_over(&mut self, _handover: Handover) {}
 
     /// Reads one page of a logger named in [`Family::archives`]. The first cursor is 0.
     async fn archive(

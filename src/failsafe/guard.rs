@@ -7,12 +7,12 @@ use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
-use super::Failsafe;
-use super::machine::{ClientWrite, Machine};
+use super::machine::{ClientWrite, Machine, SafeWrite};
 use super::part::Goal;
+use super::{Failsafe, Succession};
 use crate::bus::{Handle, Job};
 use crate::status::{AuditLine, Status};
-use crate::tag::{Command, Device, Failure, Link, Scale, Standard, TagId, View, WriteError};
+use crate::tag::{Command, Device, Failure, LinkState, Scale, Standard, View, WriteError};
 
 /// A safe value is wanted for as long as it waits, so this only bounds one round of attempts.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -73,10 +73,10 @@ impl Guard {
         settings: Failsafe,
         device: Arc<Device>,
         bus: Handle,
-        is_same_instrument: bool,
+        succession: Succession,
     ) -> Self {
         let mut state = self.shared.state.lock();
-        state.machine.reload(settings, is_same_instrument, Instant::now());
+        state.machine.reload(settings, succession, Instant::now());
         (state.device, state.bus) = (device, bus);
         self.run(&mut state);
         self.clone()
@@ -93,16 +93,10 @@ impl Guard {
         self.shared.state.lock().task.take().inspect(AbortHandle::abort);
     }
 
-    /// `accepted` are the tags that the instrument took, and `failed` is where it stopped, if it did.
-    pub fn client_wrote(&self, accepted: &[TagId], failed: Option<(Option<TagId>, Failure)>) {
-        let (state, now) = (&mut *self.shared.state.lock(), Instant::now());
+    pub fn client_wrote(&self, write: &ClientWrite<'_>) {
+        let state = &mut *self.shared.state.lock();
         let State { machine, device, .. } = state;
-        machine.client_wrote(&ClientWrite { accepted, failed }, &device.view(), now);
-        for tag in [Standard::Setpoint, Standard::ValveMode] {
-            if !accepted.is_empty() && device.spec.tags.get(tag).is_some_and(|tag| !tag.writable) {
-                machine.let_go_of(tag, now);
-            }
-        }
+        machine.client_wrote(write, &device.view(), Instant::now());
         if machine.shows_alarm() || state.cause.is_some() {
             state.follow();
         }
@@ -162,22 +156,24 @@ impl Shared {
         }
     }
 
-    /// Queues the writes that are due. True if the instrument has confirmed all of them.
+    /// Queues the writes that are due. True once a failsafe that is leaving has done its work.
     fn act(self: &Arc<Self>) -> bool {
         let mut state = self.state.lock();
         state.follow();
         let State { machine, device, bus, .. } = &mut *state;
         let view = device.view();
-        let may_write = view.link() != Link::PortClosed && view.mismatch().is_none();
+        let may_write = view.link() != LinkState::PortClosed && view.mismatch().is_none();
         let writes = if may_write { machine.start_writes(Instant::now()) } else { Vec::new() };
-        let job = |(goal, ticket)| self.job(device, Scale::of(&view), goal, ticket);
+        let job = |write: SafeWrite| {
+            (self.job(device, Scale::of(&view), write.goal, write.ticket), write.is_repeat)
+        };
         let jobs: Vec<_> = writes.into_iter().map(job).collect();
-        let (bus, is_confirmed) = (bus.clone(), machine.is_confirmed());
+        let (bus, has_left) = (bus.clone(), machine.has_left(&view));
         // A job can report at once, and that takes both locks.
         drop(view);
         drop(state);
-        jobs.into_iter().for_each(|job| bus.submit_safe_value(job));
-        is_confirmed
+        jobs.into_iter().for_each(|(job, is_repeat)| bus.submit_safe_value(job, is_repeat));
+        has_left
     }
 
     fn job(self: &Arc<Self>, device: &Arc<Device>, scale: Scale, goal: Goal, ticket: u64) -> Job {
@@ -232,7 +228,7 @@ impl State {
 
     fn warnings(&self, view: &View<'_>) -> Vec<String> {
         let settings = self.machine.settings();
-        let is_known = view.link() == Link::Online && view.mismatch().is_none();
+        let is_known = view.link() == LinkState::Online && view.mismatch().is_none();
         let lacks = |tag| is_known && view.reading(tag).is_none();
         let lacking = [
             (
@@ -273,7 +269,12 @@ impl State {
     /// Whether the outcome is worth an audit line.
     fn finish(&mut self, goal: Goal, ticket: u64, result: &Result<(), WriteError>) -> bool {
         if let Some(part) = self.machine.awaiting(ticket) {
-            part.finish(result.as_ref().map_err(|error| error.failure).copied(), Instant::now());
+            let is_online = self.device.view().link() == LinkState::Online;
+            part.finish(
+                result.as_ref().map_err(|error| error.failure).copied(),
+                is_online,
+                Instant::now(),
+            );
         }
         let place = self.complaints.iter().position(|(known, _)| *known == goal);
         let earlier = place.map(|place| self.complaints.swap_remove(place).1);

@@ -4,23 +4,18 @@
 
 use tokio::time::Instant;
 
-use super::Failsafe;
 use super::part::{Goal, Part, Sight};
-use crate::tag::{Failure, Link, Measures, Scale, Standard, TagId, ValveMode, View};
+use super::valve::{Situation, Valve};
+use super::{Failsafe, Succession};
+use crate::tag::{Command, Failure, LinkState, Scale, Standard, ValveMode, View};
 
 pub struct Machine {
     settings: Failsafe,
     last_heard: Instant,
     mode: Mode,
     setpoint: Option<Part>,
-    valve: Option<Part>,
-    /// The valve was closed because the safe setpoint could not be set, and goes back to `control`
-    /// once the instrument takes a setpoint.
-    owes_control: bool,
-    /// The setpoint in force is a client's, written since the trip.
-    has_client_setpoint: bool,
-    /// A client's valve mode may have been applied, and has not been read back.
-    may_be_forced: bool,
+    valve_mode: Option<Part>,
+    valve: Valve,
     /// The instrument has not been read since the gateway started.
     is_new: bool,
     connections: u64,
@@ -32,16 +27,26 @@ enum Mode {
     Counting,
     /// The time has run out, and no write has been accepted since.
     Tripped,
-    /// The gateway is stopping, or the device is leaving the config.
-    Leaving,
+    /// Since then the gateway is stopping, or the device is leaving the config.
+    Leaving(Instant),
 }
 
 /// How a client's write ended.
 pub struct ClientWrite<'a> {
-    /// The tags that the instrument accepted.
-    pub accepted: &'a [TagId],
-    /// The tag that it stopped at, and why.
-    pub failed: Option<(Option<TagId>, Failure)>,
+    /// Empty for a keepalive, and for a write that never came near the line.
+    pub commands: &'a [Command],
+    /// How many of them the instrument took.
+    pub accepted: usize,
+    /// Why it stopped there.
+    pub failure: Option<Failure>,
+}
+
+/// A write that the failsafe wants.
+pub struct SafeWrite {
+    pub goal: Goal,
+    pub ticket: u64,
+    /// The last one went unanswered.
+    pub is_repeat: bool,
 }
 
 impl Machine {
@@ -51,10 +56,8 @@ impl Machine {
             last_heard: now,
             mode: Mode::Counting,
             setpoint: None,
-            valve: None,
-            owes_control: false,
-            has_client_setpoint: false,
-            may_be_forced: false,
+            valve_mode: None,
+            valve: Valve::default(),
             is_new: true,
             connections: 0,
             tickets: 0,
@@ -66,18 +69,23 @@ impl Machine {
     }
 
     /// Goes on after a reload. A value that is no longer the safe one is only watched.
-    pub fn reload(&mut self, settings: Failsafe, is_same_instrument: bool, now: Instant) {
-        let is_same = is_same_instrument
-            && (settings.setpoint_percent, settings.valve_mode)
-                == (self.settings.setpoint_percent, self.settings.valve_mode);
+    pub fn reload(&mut self, settings: Failsafe, succession: Succession, now: Instant) {
+        let safe_value = |it: &Failsafe| (it.setpoint_percent, it.valve_mode);
+        let is_same =
+            succession == Succession::Same && safe_value(&settings) == safe_value(&self.settings);
         self.settings = settings;
-        if self.mode == Mode::Leaving {
+        if self.is_leaving() {
             self.mode = Mode::Counting;
         }
+        if succession != Succession::Same {
+            self.valve = Valve::default();
+        }
+        if succession == Succession::OtherAddress {
+            (self.setpoint, self.valve_mode, self.is_new) = (None, None, true);
+        }
         if !is_same {
-            self.owes_control &= is_same_instrument;
             self.parts().for_each(|part| part.let_go(now));
-            if self.mode == Mode::Tripped {
+            if self.is_tripped() {
                 self.trip(Mode::Tripped, now);
             }
         }
@@ -86,12 +94,12 @@ impl Machine {
     /// Writes the safe value whatever is known of it: a client's write may be on the line.
     pub fn leave(&mut self, now: Instant) {
         self.setpoint = None;
-        self.valve.take_if(|_| self.settings.valve_mode.is_some());
-        self.trip(Mode::Leaving, now);
+        self.valve_mode.take_if(|_| self.settings.valve_mode.is_some());
+        self.trip(Mode::Leaving(now), now);
     }
 
     pub fn is_leaving(&self) -> bool {
-        self.mode == Mode::Leaving
+        matches!(self.mode, Mode::Leaving(_))
     }
 
     pub fn is_tripped(&self) -> bool {
@@ -99,18 +107,31 @@ impl Machine {
     }
 
     pub fn shows_alarm(&self) -> bool {
-        self.is_tripped() || self.setpoint.is_some() || self.valve.is_some() || self.owes_control
+        self.is_tripped()
+            || self.setpoint.is_some()
+            || self.valve_mode.is_some()
+            || self.valve.owes_control()
     }
 
-    /// Whether the instrument has acknowledged all that it is to hold, or the stopgap for it.
-    pub fn is_confirmed(&self) -> bool {
-        let is_done = |part: &Option<Part>| part.as_ref().is_none_or(Part::is_acknowledged);
-        is_done(&self.valve) && (is_done(&self.setpoint) || self.owes_control)
+    /// Whether the instrument has confirmed all that it is to hold. A safe setpoint alone counts
+    /// once the valve has been seen since, or has been closed in its stead.
+    pub fn has_left(&self, view: &View<'_>) -> bool {
+        let Mode::Leaving(since) = self.mode else { return false };
+        let is_set = |part: &Option<Part>| part.as_ref().is_none_or(Part::is_set);
+        let is_readable =
+            view.reading(Standard::ValveMode).is_some_and(|mode| mode.value().is_some());
+        let is_unseen = self.backs_up()
+            && self.valve_mode.is_none()
+            && is_readable
+            && view.read_at(Standard::ValveMode) < Some(since);
+        is_set(&self.valve_mode)
+            && (is_set(&self.setpoint) || self.valve.owes_control())
+            && !is_unseen
     }
 
     /// The goals that the instrument does not take.
     pub fn failing(&self) -> impl Iterator<Item = Goal> {
-        let parts = [&self.setpoint, &self.valve].into_iter().flatten();
+        let parts = [&self.setpoint, &self.valve_mode].into_iter().flatten();
         parts.filter(|part| part.is_failing()).map(|part| part.goal)
     }
 
@@ -125,52 +146,74 @@ impl Machine {
     /// A write that failed through no fault of the client's still shows that it is alive.
     pub fn client_wrote(&mut self, write: &ClientWrite<'_>, view: &View<'_>, now: Instant) {
         use Failure::*;
-        let is_alive = write.failed.is_none_or(|(_, failure)| {
-            matches!(failure, Offline | Unconfirmed | Superseded | Expired | Busy)
-        });
-        if is_alive || !write.accepted.is_empty() {
+        let is_blameless = |it| matches!(it, Offline | Unconfirmed | Superseded | Expired | Busy);
+        if write.accepted > 0 || write.failure.is_none_or(is_blameless) {
             self.last_heard = now;
         }
-        let (setpoint, valve) = (Standard::Setpoint.into(), Standard::ValveMode.into());
-        if let Some((Some(tag), Unconfirmed)) = write.failed {
-            self.may_be_forced |= tag == valve;
-            let part = if tag == valve { &mut self.valve } else { &mut self.setpoint };
-            part.iter_mut().for_each(|part| part.doubt(sight(part.goal, view), now));
+        let in_doubt = usize::from(write.failure == Some(Unconfirmed));
+        for (place, command) in write.commands.iter().enumerate().take(write.accepted + in_doubt) {
+            let is_accepted = place < write.accepted;
+            let is_release = self
+                .valve_mode
+                .as_ref()
+                .is_some_and(|it| it.goal == Goal::Valve(ValveMode::Control));
+            let part = match command {
+                Command::ValveMode(mode) => {
+                    self.valve.note_client_mode(*mode, is_accepted, now);
+                    // What the client may have closed is not the failsafe's to open.
+                    self.valve_mode.take_if(|_| is_release && *mode == ValveMode::Closed);
+                    &mut self.valve_mode
+                }
+                Command::Setpoint(_) => &mut self.setpoint,
+                Command::ResetTotal | Command::Tag(..) => continue,
+            };
+            match part {
+                Some(_) if is_accepted && !matches!(self.mode, Mode::Leaving(_)) => *part = None,
+                Some(part) => part.doubt(sight(part.goal, view), now),
+                None => {}
+            }
+            if is_accepted && matches!(command, Command::Setpoint(_)) && !self.is_leaving() {
+                self.valve.note_client_setpoint();
+            }
         }
-        if write.accepted.is_empty() || self.is_leaving() {
-            return;
+        if !self.is_leaving() && (write.accepted > 0 || write.failure.is_none()) {
+            self.yield_to_client(write.accepted > 0, now);
         }
-        self.mode = Mode::Counting;
-        self.has_client_setpoint |= write.accepted.contains(&setpoint);
-        self.owes_control &= !write.accepted.contains(&valve);
-        self.setpoint.take_if(|part| write.accepted.contains(&setpoint) || !part.may_stand());
-        let is_release = |part: &Part| part.goal == Goal::Valve(ValveMode::Control);
-        self.valve.take_if(|part| {
-            write.accepted.contains(&valve) || !part.may_stand() || is_release(part)
-        });
     }
 
-    /// While clients are alive, a value that they cannot write is left to whoever can.
-    pub fn let_go_of(&mut self, tag: Standard, now: Instant) {
-        let part = if tag == Standard::ValveMode { &mut self.valve } else { &mut self.setpoint };
-        if self.mode == Mode::Counting && !self.owes_control {
-            part.iter_mut().for_each(|part| part.let_go(now));
+    /// What has not taken effect is no longer wanted once a write was accepted, and what no client
+    /// may write is left to whoever can.
+    fn yield_to_client(&mut self, has_written: bool, now: Instant) {
+        let owes_control = self.valve.owes_control();
+        let parts = [&mut self.setpoint, &mut self.valve_mode];
+        for (part, is_writable) in parts.into_iter().zip(self.settings.is_writable) {
+            let is_release = |part: &Part| part.goal == Goal::Valve(ValveMode::Control);
+            part.take_if(|part| has_written && (!part.may_stand() || is_release(part)));
+            if let Some(part) = part
+                .as_mut()
+                .filter(|part| !is_writable && !owes_control && (has_written || part.is_set()))
+            {
+                part.let_go(now);
+            }
+        }
+        if has_written || self.parts().all(|part| !part.is_held()) {
+            self.mode = Mode::Counting;
         }
     }
 
     /// Takes in the time and the readings.
     pub fn follow(&mut self, view: &View<'_>, now: Instant) {
-        let is_online = view.link() == Link::Online && view.mismatch().is_none();
+        let is_online = view.link() == LinkState::Online && view.mismatch().is_none();
+        self.valve.follow_readings(view);
         if is_online && std::mem::take(&mut self.is_new) {
-            self.adopt_valve(view, now);
+            self.adopt_valve(now);
         }
-        if self.mode == Mode::Counting && now >= self.last_heard + self.settings.after {
+        if !self.is_leaving() && now >= self.last_heard + self.settings.after {
             self.trip(Mode::Tripped, now);
         }
         if is_online
             && std::mem::replace(&mut self.connections, view.connections()) != view.connections()
         {
-            self.may_be_forced = false;
             for part in self.parts() {
                 part.doubt(sight(part.goal, view), now);
                 part.hurry(now);
@@ -178,18 +221,26 @@ impl Machine {
         }
         self.parts().for_each(|part| part.follow(sight(part.goal, view), now));
         self.setpoint.take_if(|part| part.is_gone());
-        self.valve.take_if(|part| part.is_gone());
-        if self.settings.valve_mode.is_none() && self.settings.has_valve_modes {
-            self.back_up_setpoint(view, now);
+        self.valve_mode.take_if(|part| part.is_gone());
+        if let Some(safe_percent) = self.settings.setpoint_percent.filter(|_| self.backs_up()) {
+            let (is_tripped, setpoint) = (self.is_tripped(), self.setpoint.as_ref());
+            self.valve.back_up(
+                &mut self.valve_mode,
+                &Situation { safe_percent, is_tripped, setpoint, view },
+                now,
+            );
         }
     }
 
-    /// The writes to make now, each with its ticket.
-    pub fn start_writes(&mut self, now: Instant) -> Vec<(Goal, u64)> {
+    pub fn start_writes(&mut self, now: Instant) -> Vec<SafeWrite> {
         let first = self.tickets;
         self.tickets += 2;
         let start = |(part, ticket): (&mut Part, u64)| {
-            part.start(ticket, now).then_some((part.goal, ticket))
+            part.start(ticket, now).then(|| SafeWrite {
+                goal: part.goal,
+                ticket,
+                is_repeat: part.is_unanswered(),
+            })
         };
         self.parts().zip(first..).filter_map(start).collect()
     }
@@ -200,16 +251,22 @@ impl Machine {
     }
 
     fn parts(&mut self) -> impl Iterator<Item = &mut Part> {
-        [&mut self.setpoint, &mut self.valve].into_iter().flatten()
+        [&mut self.setpoint, &mut self.valve_mode].into_iter().flatten()
+    }
+
+    /// Whether the valve mode is the failsafe's to choose, in support of its setpoint.
+    fn backs_up(&self) -> bool {
+        self.settings.valve_mode.is_none() && self.settings.has_valve_modes
     }
 
     fn trip(&mut self, mode: Mode, now: Instant) {
-        (self.mode, self.has_client_setpoint) = (mode, false);
+        self.mode = mode;
+        self.valve.note_trip();
         let goals = [
             self.settings.setpoint_percent.map(Goal::Setpoint),
             self.settings.valve_mode.map(Goal::Valve),
         ];
-        for (part, goal) in [&mut self.setpoint, &mut self.valve].into_iter().zip(goals) {
+        for (part, goal) in [&mut self.setpoint, &mut self.valve_mode].into_iter().zip(goals) {
             if let Some(goal) = goal
                 && !part.as_ref().is_some_and(|part| part.goal == goal && part.is_held())
             {
@@ -219,58 +276,17 @@ impl Machine {
     }
 
     /// An earlier run of the gateway may have closed the valve, which no setpoint undoes.
-    fn adopt_valve(&mut self, view: &View<'_>, now: Instant) {
-        let safe = self.settings.valve_mode.filter(|mode| *mode != ValveMode::Control);
-        if let Some(mode) = safe.filter(|safe| last_valve_mode(view) == Some(*safe)) {
-            self.valve.get_or_insert(Part::found(Goal::Valve(mode), now));
+    fn adopt_valve(&mut self, now: Instant) {
+        let [_, may_clients_close] = self.settings.is_writable;
+        let is_stopgap =
+            self.backs_up() && self.settings.setpoint_percent == Some(0.0) && !may_clients_close;
+        let safe = self.settings.valve_mode.or(is_stopgap.then_some(ValveMode::Closed));
+        if let Some(mode) =
+            safe.filter(|safe| *safe != ValveMode::Control && self.valve.mode() == Some(*safe))
+        {
+            self.valve_mode.get_or_insert(Part::found(Goal::Valve(mode), now));
         }
     }
-
-    /// A safe setpoint does nothing for a valve that is forced, nor where it is refused.
-    fn back_up_setpoint(&mut self, view: &View<'_>, now: Instant) {
-        use ValveMode::{Closed, Control};
-        let is_blind = view.link() != Link::Online;
-        let (setpoint, valve) =
-            (self.setpoint.as_ref(), self.valve.as_ref().filter(|it| it.is_held()));
-        let current = valve.map(|part| part.goal);
-        let is_releasing = current == Some(Goal::Valve(Control));
-        // On a pressure controller, zero may well mean a valve that is wide open.
-        let may_close = self.is_tripped()
-            && self.settings.setpoint_percent == Some(0.0)
-            && view.measures() == Measures::Flow;
-        let mode = last_valve_mode(view);
-        let is_forced = mode.is_some_and(|mode| !matches!(mode, Control | Closed))
-            || (is_blind && self.may_be_forced);
-        let is_set = |part: &Part| part.is_acknowledged() || (is_blind && part.may_stand());
-        let wanted = if may_close && setpoint.is_some_and(Part::is_failing) {
-            self.owes_control |= current != Some(Goal::Valve(Closed)) && mode != Some(Closed);
-            Closed
-        } else if may_close && is_releasing && valve.is_some_and(Part::is_failing) {
-            self.owes_control = false;
-            Closed
-        } else if is_releasing && valve.is_some_and(Part::is_standing) {
-            (self.valve, self.owes_control) = (None, false);
-            return;
-        } else if self.owes_control && setpoint.map_or(self.has_client_setpoint, Part::is_standing)
-        {
-            Control
-        } else if self.is_tripped()
-            && current.is_none()
-            && is_forced
-            && setpoint.is_some_and(is_set)
-        {
-            Control
-        } else {
-            return;
-        };
-        if current != Some(Goal::Valve(wanted)) {
-            self.valve = Some(Part::due(Goal::Valve(wanted), now));
-        }
-    }
-}
-
-fn last_valve_mode(view: &View<'_>) -> Option<ValveMode> {
-    ValveMode::from_code(view.last_reported(Standard::ValveMode)?.0.as_int()?)
 }
 
 fn sight(goal: Goal, view: &View<'_>) -> Sight {

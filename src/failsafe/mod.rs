@@ -6,10 +6,12 @@
 mod guard;
 mod machine;
 mod part;
+mod valve;
 
 use std::time::Duration;
 
 pub use guard::Guard;
+pub use machine::ClientWrite;
 
 use crate::tag::ValveMode;
 
@@ -23,6 +25,17 @@ pub struct Failsafe {
     pub on_stop: bool,
     /// The instrument takes a valve mode, so a safe setpoint can be backed up with one.
     pub has_valve_modes: bool,
+    /// Whether clients may write the setpoint, and the valve mode.
+    pub is_writable: [bool; 2],
     /// What the config alone shows to be wrong with it.
     pub flaws: Vec<String>,
+}
+
+/// What a device's instrument is after a reload.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Succession {
+    Same,
+    /// The same one under another name for its port, or else another.
+    OtherPort,
+    OtherAddress,
 }

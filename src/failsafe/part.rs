@@ -42,7 +42,7 @@ enum State {
     Due(Instant),
     /// A write with this ticket waits for the line.
     Sending(u64),
-    /// Acknowledged, but not yet read back. `nearest` is the last reading's time and distance.
+    /// Sent, but not yet read back. `nearest` is the last reading's time and distance.
     Settling {
         since: Instant,
         nearest: Option<(Instant, f64)>,
@@ -65,6 +65,10 @@ pub struct Part {
     /// The instrument has acknowledged it, and no reading has contradicted that.
     is_confirmed: bool,
     misses: u32,
+    /// The last write was acknowledged.
+    is_acknowledged: bool,
+    /// A write has gone unanswered, and no reading has come since.
+    is_unanswered: bool,
 }
 
 impl Part {
@@ -76,6 +80,8 @@ impl Part {
             sent: None,
             is_confirmed: false,
             misses: 0,
+            is_acknowledged: false,
+            is_unanswered: false,
         }
     }
 
@@ -101,8 +107,13 @@ impl Part {
         matches!(self.state, State::Standing { .. })
     }
 
-    pub fn is_acknowledged(&self) -> bool {
-        matches!(self.state, State::Settling { .. } | State::Standing { .. })
+    /// By the instrument's word, or by a reading.
+    pub fn is_set(&self) -> bool {
+        self.is_standing() || (self.is_acknowledged && matches!(self.state, State::Settling { .. }))
+    }
+
+    pub fn is_unanswered(&self) -> bool {
+        self.is_unanswered
     }
 
     pub fn may_stand(&self) -> bool {
@@ -116,20 +127,27 @@ impl Part {
     /// From now on it is watched, but not written.
     pub fn let_go(&mut self, now: Instant) {
         self.is_held = false;
-        if !self.is_acknowledged() {
+        if !self.is_set() {
             self.state = State::Settling { since: now, nearest: None };
         }
     }
 
     /// Something has happened that only a reading could rule out as having changed the value.
     pub fn doubt(&mut self, sight: Sight, now: Instant) {
-        if sight == Sight::Unreadable && self.is_held && self.is_acknowledged() {
+        if sight == Sight::Unreadable && self.is_held && self.is_set() {
             (self.state, self.is_confirmed) = (State::Due(now), false);
         }
     }
 
     pub fn follow(&mut self, sight: Sight, now: Instant) {
         match (self.state, sight) {
+            (State::Settling { since, .. }, Sight::Unreadable | Sight::Unsure(_))
+                if self.is_held && !self.is_acknowledged =>
+            {
+                if now >= since + BLIND_PERIOD {
+                    self.state = State::Due(now);
+                }
+            }
             (State::Settling { .. }, Sight::Unreadable) => self.stand(false),
             (State::Standing { is_read: true }, Sight::Unreadable) => self.doubt(sight, now),
             (State::Settling { .. } | State::Standing { .. }, Sight::Unsure(since)) => {
@@ -145,6 +163,7 @@ impl Part {
     }
 
     fn read(&mut self, at: Instant, distance: f64, now: Instant) {
+        self.is_unanswered = false;
         match self.state {
             State::Gone => {}
             // A first write is made in any case: the instrument may be following another source.
@@ -196,12 +215,16 @@ impl Part {
         self.sent = Some(now);
     }
 
-    pub fn finish(&mut self, outcome: Result<(), Failure>, now: Instant) {
+    /// `is_online` if readings can be expected, which then tell what an unanswered write has done.
+    pub fn finish(&mut self, outcome: Result<(), Failure>, is_online: bool, now: Instant) {
+        self.is_acknowledged = outcome.is_ok();
+        self.is_unanswered = outcome.is_err_and(|failure| {
+            self.is_unanswered || matches!(failure, Failure::Unconfirmed | Failure::Offline)
+        });
+        let settling = State::Settling { since: now, nearest: None };
         match outcome {
-            Ok(()) => {
-                (self.state, self.is_confirmed) =
-                    (State::Settling { since: now, nearest: None }, true);
-            }
+            Ok(()) => (self.state, self.is_confirmed) = (settling, true),
+            Err(Failure::Unconfirmed) if is_online => self.state = settling,
             Err(Failure::Rejected | Failure::NotWritable) => self.miss(now),
             Err(Failure::Unconfirmed) => self.state = State::Due(now + BLIND_PERIOD),
             Err(_) => self.state = State::Due(now + FIRST_PAUSE),

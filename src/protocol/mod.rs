@@ -5,6 +5,7 @@ pub mod etp;
 pub mod hart;
 pub mod modbus;
 pub mod propar;
+pub mod serial;
 
 /// What a decoder makes of the start of a buffer.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::plan::Knock;
 use super::probe::{ANY_NODE, Probe};
-use crate::bus::{Heard, Lost, Member, Visit};
+use crate::bus::{Heard, Member, PortLost, Scanner};
 use crate::config::Config;
 use crate::input::Source;
 use crate::tag::{Device, Reading, Standard, Table, Value};
@@ -92,7 +92,7 @@ impl Guess {
     }
 }
 
-pub async fn knock(visit: &mut Visit<'_>, at: &Knock) -> Result<Heard, Lost> {
+pub async fn knock(scanner: &mut Scanner<'_>, at: &Knock) -> Result<Heard, PortLost> {
     let guesses = match at.probe {
         Probe::Modbus => vec![Guess::register(at, SAMPLE, "holding", 0, "u16")],
         Probe::ModbusInput => vec![Guess::register(at, SAMPLE, "input", 0, "u16")],
@@ -101,14 +101,14 @@ pub async fn knock(visit: &mut Visit<'_>, at: &Knock) -> Result<Heard, Lost> {
     };
     let response_time = at.probe.response_time(at.parity(), at.is_likely);
     match guesses.iter().find_map(|guess| guess.member(response_time)) {
-        Some(member) => visit.knock(member).await,
+        Some(member) => scanner.knock(member).await,
         None => Ok(Heard::Nothing),
     }
 }
 
 /// Questions for the instrument at one address.
 pub struct Interview<'a, 'v> {
-    visit: &'a mut Visit<'v>,
+    scanner: &'a mut Scanner<'v>,
     at: Knock,
     response_time: Duration,
 }
@@ -116,12 +116,12 @@ pub struct Interview<'a, 'v> {
 impl<'a, 'v> Interview<'a, 'v> {
     /// The wait suits the instrument and not the guess, or a late reply would pass for an answer
     /// to the next guess.
-    pub fn new(visit: &'a mut Visit<'v>, at: Knock, first_answer: Duration) -> Self {
+    pub fn new(scanner: &'a mut Scanner<'v>, at: Knock, first_answer: Duration) -> Self {
         let response_time = at.probe.response_time(at.parity(), !at.probe.is_modbus());
-        Self { visit, at, response_time: response_time.max(first_answer * 2) }
+        Self { scanner, at, response_time: response_time.max(first_answer * 2) }
     }
 
-    pub async fn identify(&mut self) -> Result<Option<Found>, Lost> {
+    pub async fn identify(&mut self) -> Result<Option<Found>, PortLost> {
         if self.at.probe.is_modbus() {
             return self.identify_modbus().await;
         }
@@ -135,7 +135,7 @@ impl<'a, 'v> Interview<'a, 'v> {
     }
 
     /// `None` if the instrument was found at an address that is its own.
-    pub async fn if_shared(&mut self, found: &Found) -> Result<Option<Shared>, Lost> {
+    pub async fn if_shared(&mut self, found: &Found) -> Result<Option<Shared>, PortLost> {
         Ok(match (found.guess.driver, self.at.address) {
             ("bronkhorst-propar", ANY_NODE) => {
                 let node = self.catalogue_value(found, "primary_node_address").await?;
@@ -154,7 +154,7 @@ impl<'a, 'v> Interview<'a, 'v> {
     }
 
     /// Any Modbus instrument may answer another's reads, so answering proves nothing.
-    async fn identify_modbus(&mut self) -> Result<Option<Found>, Lost> {
+    async fn identify_modbus(&mut self) -> Result<Option<Found>, PortLost> {
         let at = self.at;
         let burkert =
             |list: u8| Guess::new("burkert-modbus", &at).with(&format!("register_list = {list}\n"));
@@ -179,7 +179,7 @@ impl<'a, 'v> Interview<'a, 'v> {
     }
 
     /// A Millennium tells its name through function 110, which another maker may use otherwise.
-    async fn has_millennium_registers(&mut self) -> Result<bool, Lost> {
+    async fn has_millennium_registers(&mut self) -> Result<bool, PortLost> {
         for address in MILLENNIUM_REGISTERS {
             let guess = Guess::register(&self.at, SAMPLE, "holding", address, "i64");
             if self.meet(&guess).await?.and_then(|it| value(&it.device, SAMPLE)).is_none() {
@@ -190,7 +190,7 @@ impl<'a, 'v> Interview<'a, 'v> {
     }
 
     /// Failing any register that gives a value, one that is refused: that is an answer too.
-    async fn find_register(&mut self) -> Result<Option<Found>, Lost> {
+    async fn find_register(&mut self) -> Result<Option<Found>, PortLost> {
         let tables = match self.at.probe {
             Probe::ModbusInput => ["input", "holding"],
             _ => ["holding", "input"],
@@ -212,19 +212,23 @@ impl<'a, 'v> Interview<'a, 'v> {
         Ok(refused)
     }
 
-    async fn catalogue_value(&mut self, found: &Found, tag: &str) -> Result<Option<Value>, Lost> {
+    async fn catalogue_value(
+        &mut self,
+        found: &Found,
+        tag: &str,
+    ) -> Result<Option<Value>, PortLost> {
         let guess = found.guess.clone().with(&format!("[[bus.device.tag]]\nname = \"{tag}\"\n"));
         Ok(self.meet(&guess).await?.and_then(|member| value(&member.device, tag)))
     }
 
-    async fn confirm(&mut self, guess: Guess, is_it: Proof) -> Result<Option<Found>, Lost> {
+    async fn confirm(&mut self, guess: Guess, is_it: Proof) -> Result<Option<Found>, PortLost> {
         let member = self.meet(&guess).await?.filter(|member| is_it(&member.device));
         Ok(member.map(|member| Found::new(self.at, guess, &member)))
     }
 
-    async fn meet(&mut self, guess: &Guess) -> Result<Option<Member>, Lost> {
+    async fn meet(&mut self, guess: &Guess) -> Result<Option<Member>, PortLost> {
         let Some(member) = guess.member(self.response_time) else { return Ok(None) };
-        Ok(self.visit.meet(member.clone()).await?.then_some(member))
+        Ok(self.scanner.meet(member.clone()).await?.then_some(member))
     }
 }
 

@@ -130,7 +130,8 @@ fn framings(probe: Probe, options: &Options) -> Vec<(Option<Framing>, Rank)> {
         }
     }
     let named = probe.drivers().iter().filter(|driver| is_named(driver, options));
-    let factory: Vec<_> = named.filter_map(|name| Some(driver::family(name)?.framing)).collect();
+    let factory: Vec<_> =
+        named.filter_map(|name| Some(driver::family(name)?.wiring.framing())).collect();
     let mut ranked = Vec::new();
     for baud in bauds {
         for &(parity, stop_bits) in &formats {
@@ -173,7 +174,7 @@ mod tests {
         for family in driver::families() {
             let reaches = |knock: &&Knock| {
                 knock.probe.drivers().contains(&family.name)
-                    && knock.framing == Some(family.framing)
+                    && knock.framing == Some(family.wiring.framing())
             };
             assert!(first.iter().any(reaches), "{}", family.name);
         }

@@ -10,10 +10,10 @@ use super::identify::{self, Found, Interview};
 use super::plan::{self, Knock};
 use super::{Event, Findings, Options};
 use crate::bus::port::{Opener, Rs485};
-use crate::bus::{Heard, Lost, Settings, Visit};
+use crate::bus::{Heard, Medium, PortLost, Scanner, Serial, Settings};
 use crate::driver::{self, Framing, Parity};
 use crate::protocol::to_hex;
-use crate::status::{BusStatus, Direction};
+use crate::status::Direction;
 use crate::tag::printable;
 
 /// How long to listen for other traffic before the first request.
@@ -90,9 +90,8 @@ impl Search<'_> {
                 Err(error) if self.tried > 0 && self.skips(first.framing, &error) => continue,
                 Err(error) => return Err(anyhow!("cannot open {endpoint}: {error}")),
             };
-            let status = BusStatus::new("scan", String::new(), String::new(), |_, _| String::new());
-            let visit = &mut Visit::new(port, &settings, &status);
-            if let Err(Lost(why)) = self.stay(visit, first.framing).await {
+            let scanner = &mut Scanner::new(port, &settings);
+            if let Err(PortLost(why)) = self.stay(scanner, first.framing).await {
                 self.losses += 1;
                 if self.losses >= MOST_LOSSES {
                     bail!("lost {endpoint}: {why}");
@@ -122,22 +121,30 @@ impl Search<'_> {
         // Behind a server this only serves to work out wire time.
         let baud = options.bauds.iter().copied().min().unwrap_or(9600);
         let framing = framing.unwrap_or(Framing { baud, parity: Parity::Even, stop_bits: 1 });
+        let serial = Serial { framing, echo: None, rs485: options.rs485.then(Rs485::default) };
         Settings {
             name: "scan".into(),
             endpoint: options.endpoint.clone(),
-            framing,
+            medium: if options.is_modbus_tcp() {
+                Medium::ModbusTcp(framing)
+            } else {
+                Medium::HalfDuplex(serial)
+            },
+            in_flight: 1,
             timeout: options.timeout,
             retries: 2,
             // No protocol needs a longer one.
             gap: (driver::modbus::PROTOCOL.gap)(&framing),
-            echo: options.is_modbus_tcp().then_some(false),
-            rs485: options.rs485.then(Rs485::default),
         }
     }
 
     /// Takes knocks from the queue for as long as they suit the open port.
-    async fn stay(&mut self, visit: &mut Visit<'_>, framing: Option<Framing>) -> Result<(), Lost> {
-        if self.tried == 0 && visit.overhears(LISTENING).await? {
+    async fn stay(
+        &mut self,
+        scanner: &mut Scanner<'_>,
+        framing: Option<Framing>,
+    ) -> Result<(), PortLost> {
+        if self.tried == 0 && scanner.overhears(LISTENING).await? {
             self.findings.busy = true;
             (self.tell)(Event::News("bytes arrive unasked: another master, or noise".into()));
         }
@@ -146,8 +153,8 @@ impl Search<'_> {
             (self.tell)(Event::Trying { what: knock.to_string(), done });
             self.queue.pop_front();
             self.tried += 1;
-            let result = self.try_one(visit, knock).await;
-            for frame in visit.take_frames() {
+            let result = self.try_one(scanner, knock).await;
+            for frame in scanner.take_frames() {
                 self.trace(&knock, frame.direction, &frame.bytes.unwrap_or_default());
             }
             result.inspect_err(|_| self.findings.untried.push(knock))?;
@@ -166,6 +173,9 @@ impl Search<'_> {
         let family = knock.probe.drivers().first().and_then(|name| driver::family(name));
         let is_sent = direction == Direction::Sent;
         let meaning = match family.filter(|_| direction != Direction::Dropped) {
+            Some(_) if self.options.is_modbus_tcp() => {
+                printable(&crate::protocol::modbus::describe_tcp(bytes, is_sent))
+            }
             Some(family) => printable(&(family.protocol.describe)(bytes, is_sent)),
             None => "dropped: not the awaited reply".into(),
         };
@@ -173,11 +183,11 @@ impl Search<'_> {
         (self.tell)(Event::Frame(format!("{arrow} {}  {meaning}", to_hex(bytes))));
     }
 
-    async fn try_one(&mut self, visit: &mut Visit<'_>, knock: Knock) -> Result<(), Lost> {
-        let mut heard = identify::knock(visit, &knock).await?;
+    async fn try_one(&mut self, scanner: &mut Scanner<'_>, knock: Knock) -> Result<(), PortLost> {
+        let mut heard = identify::knock(scanner, &knock).await?;
         // The requests of other protocols may still have been in the instrument's buffer.
         if heard == Heard::Garble && !self.findings.busy {
-            heard = identify::knock(visit, &knock).await?;
+            heard = identify::knock(scanner, &knock).await?;
         }
         match heard {
             Heard::Nothing => {}
@@ -190,14 +200,18 @@ impl Search<'_> {
             }
             Heard::Answer(after) => {
                 self.interviewing = Some(knock);
-                self.interview(Interview::new(visit, knock, after), knock).await?;
+                self.interview(Interview::new(scanner, knock, after), knock).await?;
                 self.interviewing = None;
             }
         }
         Ok(())
     }
 
-    async fn interview(&mut self, mut interview: Interview<'_, '_>, at: Knock) -> Result<(), Lost> {
+    async fn interview(
+        &mut self,
+        mut interview: Interview<'_, '_>,
+        at: Knock,
+    ) -> Result<(), PortLost> {
         let Some(found) = interview.identify().await? else {
             self.findings.notes.push(format!("Something answers to {at}, but no driver fits it."));
             self.bring_neighbours_forward(at);

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use crate::tag::{
-    Alarms, Condition, Device, Identity, Link, Quality, Reason, Standard, Table, View,
+    Alarms, Condition, Device, Identity, LinkState, Quality, Reason, Standard, Table, View,
 };
 
 /// The changes of one subject that are logged in a row. Then it gets a line every [`PAUSE`].
@@ -22,7 +22,7 @@ pub struct Journal(Mutex<HashMap<String, Entry>>);
 #[derive(Default)]
 struct Entry {
     device: Weak<Device>,
-    quality: Option<(Link, Quality)>,
+    quality: Option<(LinkState, Quality)>,
     alarms: Alarms,
     identity: Identity,
     identity_changes: u64,
@@ -55,12 +55,12 @@ impl Journal {
             (entry.device, entry.quality, entry.identity_changes) =
                 (Arc::downgrade(device), None, 0);
         }
-        let was_online = entry.quality.is_some_and(|(link, _)| link == Link::Online);
+        let was_online = entry.quality.is_some_and(|(link, _)| link == LinkState::Online);
         let view = device.view();
         let changes = entry.follow(&view);
         let told: Vec<_> = changes.into_iter().filter_map(|change| entry.admit(change)).collect();
         let text = |tag| {
-            let is_news = !told.is_empty() && !was_online && view.link() == Link::Online;
+            let is_news = !told.is_empty() && !was_online && view.link() == LinkState::Online;
             view.last_reported(tag).filter(|_| is_news).map(|(value, _)| value.to_string())
         };
         log(device, &told, text(Standard::Model), text(Standard::SerialNumber));
@@ -133,7 +133,7 @@ impl Entry {
         let quality = match view.condition() {
             Condition::NoReadingYet => return None,
             Condition::WrongInstrument => Quality::Bad(Reason::WRONG_INSTRUMENT),
-            _ if view.link() == Link::Online => view.main_quality(),
+            _ if view.link() == LinkState::Online => view.main_quality(),
             _ => Quality::Bad(Reason::NO_ANSWER),
         };
         let before = self.quality.replace((view.link(), quality));
@@ -146,10 +146,10 @@ impl Entry {
             _ => "quality good".into(),
         };
         let words = match before {
-            _ if view.link() != Link::Online => {
+            _ if view.link() != LinkState::Online => {
                 format!("offline: {}", view.link_problem().unwrap_or("no answer"))
             }
-            Some((Link::Online, _)) => state,
+            Some((LinkState::Online, _)) => state,
             _ if quality == Quality::Good => "online".into(),
             _ => format!("online ({state})"),
         };

@@ -59,7 +59,7 @@ pub struct Exposure {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Link {
+pub enum LinkState {
     NoReadingYet,
     Online,
     NoAnswer,
@@ -99,7 +99,7 @@ pub(super) struct Slot {
 #[derive(Debug)]
 pub(super) struct State {
     pub slots: Vec<Slot>,
-    pub link: Link,
+    pub link: LinkState,
     /// Why it is not online.
     pub link_problem: Option<String>,
     /// Since when the instrument has been silent or under identification.
@@ -135,7 +135,7 @@ impl Device {
         let unread = |offered: bool| Slot { absent: !offered, ..Slot::default() };
         let state = State {
             slots: spec.tags.iter().map(|tag| unread(tag.offered)).collect(),
-            link: Link::NoReadingYet,
+            link: LinkState::NoReadingYet,
             link_problem: None,
             unsure_since: Some(Instant::now()),
             measures: Measures::Flow,
@@ -194,7 +194,7 @@ impl Device {
     ) {
         self.change(|state| {
             state.slots.fill(Slot::absent());
-            (state.link, state.measures) = (Link::Online, Measures::Flow);
+            (state.link, state.measures) = (LinkState::Online, Measures::Flow);
             (state.setpoint_range, state.setpoint_step) = (None, 0.0);
             (state.link_problem, state.unsure_since) = (None, None);
             state.connections += 1;
@@ -206,17 +206,17 @@ impl Device {
         });
     }
 
-    pub fn set_link(self: &Arc<Self>, link: Link) {
+    pub fn set_link(self: &Arc<Self>, link: LinkState) {
         self.set_link_because(link, None);
     }
 
-    pub fn set_link_because(self: &Arc<Self>, link: Link, problem: Option<&str>) {
+    pub fn set_link_because(self: &Arc<Self>, link: LinkState, problem: Option<&str>) {
         if self.state.read().link == link {
             return;
         }
         self.change(|state| {
             (state.link, state.link_problem) = (link, problem.map(super::printable));
-            if link == Link::Online {
+            if link == LinkState::Online {
                 state.connections += 1;
                 state.unsure_since = None;
             } else {
@@ -339,7 +339,8 @@ impl State {
         let now = Instant::now();
         if is_exceeded == Some(true) {
             self.deviates = now - *self.deviating_since.get_or_insert(now) >= after;
-        } else if is_exceeded.is_some() || self.link != Link::Online || self.mismatch.is_some() {
+        } else if is_exceeded.is_some() || self.link != LinkState::Online || self.mismatch.is_some()
+        {
             (self.deviating_since, self.deviates) = (None, false);
         }
     }

@@ -1,6 +1,6 @@
 //! Which instrument answers at an address.
 
-use super::{Quantity, Standard, View};
+use super::{Quantity, Readings, Standard, View};
 
 /// A plate gives the range to three digits.
 const RANGE_TOLERANCE: f64 = 0.005;
@@ -44,6 +44,18 @@ impl Identity {
             (!is_same).then(|| ("full scale", self.full_scale.as_ref().map(words), words(earlier)))
         });
         texts.chain(range).collect()
+    }
+
+    /// Whether a part of an identification already shows another serial number or fluid.
+    pub fn is_contradicted_by(&self, readings: &Readings) -> bool {
+        [(Standard::SerialNumber, &self.serial_number), (Standard::Fluid, &self.fluid)]
+            .into_iter()
+            .any(|(tag, own)| {
+                readings
+                    .value(tag)
+                    .zip(own.as_ref())
+                    .is_some_and(|(read, own)| !read.to_string().eq_ignore_ascii_case(own))
+            })
     }
 
     /// How it differs from what is expected. What it does not report cannot match.

@@ -20,7 +20,7 @@ mod view;
 pub use command::{Command, Failure, Setpoint, WriteError};
 pub use definition::{Access, Names, Rate, TagDef, Type, Unfit};
 pub use deviation::Deviation;
-pub use device::{Device, DeviceSpec, Exposure, Link, Moment};
+pub use device::{Device, DeviceSpec, Exposure, LinkState, Moment};
 pub use identity::Identity;
 pub use quality::{Quality, Reason};
 pub use readings::{Readings, Update};

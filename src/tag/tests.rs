@@ -7,7 +7,7 @@ use proptest::test_runner::RngSeed;
 
 use super::Standard::*;
 use super::{
-    Alarms as Alarm, Condition, Device, DeviceSpec, Link, Measures, Moment, Quality, Readings,
+    Alarms as Alarm, Condition, Device, DeviceSpec, LinkState, Measures, Moment, Quality, Readings,
     Reason, Standard, Table, Tags, Unit, Value,
 };
 
@@ -129,10 +129,10 @@ fn what_is_not_a_number_is_bad_and_so_is_what_overflows() {
 #[test]
 fn nothing_from_before_an_outage_turns_good_again() {
     let device = online(spec(), quarter_of_twenty);
-    device.set_link(Link::NoAnswer);
+    device.set_link(LinkState::NoAnswer);
     assert_eq!(shown(&device, Total), "bad no_answer");
     assert_eq!(device.view().reading(Total).unwrap().held, Some(Value::F64(1.5)));
-    device.set_link(Link::Online);
+    device.set_link(LinkState::Online);
     assert_eq!(shown(&device, Total), "bad no_reading_yet");
 }
 

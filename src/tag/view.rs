@@ -11,8 +11,8 @@ use tokio::time::Instant;
 
 use super::device::State;
 use super::{
-    Alarms, DeviceSpec, Failure, Link, Measures, Quality, Quantity, Reason, Standard, Tag, TagId,
-    Unit, Value, WriteError,
+    Alarms, DeviceSpec, Failure, LinkState, Measures, Quality, Quantity, Reason, Standard, Tag,
+    TagId, Unit, Value, WriteError,
 };
 
 #[derive(Debug, Clone, PartialEq)]
@@ -127,7 +127,7 @@ impl<'a> View<'a> {
         Self { spec, state: Source::Borrowed(state), now: Instant::now() }
     }
 
-    pub fn link(&self) -> Link {
+    pub fn link(&self) -> LinkState {
         self.state.link
     }
 
@@ -201,11 +201,11 @@ impl<'a> View<'a> {
 
     pub fn condition(&self) -> Condition {
         match self.state.link {
-            Link::NoReadingYet => Condition::NoReadingYet,
-            Link::NoAnswer => Condition::NoAnswer,
-            Link::PortClosed => Condition::PortClosed,
-            Link::Online if self.mismatch().is_some() => Condition::WrongInstrument,
-            Link::Online => match self.main_quality() {
+            LinkState::NoReadingYet => Condition::NoReadingYet,
+            LinkState::NoAnswer => Condition::NoAnswer,
+            LinkState::PortClosed => Condition::PortClosed,
+            LinkState::Online if self.mismatch().is_some() => Condition::WrongInstrument,
+            LinkState::Online => match self.main_quality() {
                 Quality::Good => Condition::Good,
                 Quality::Uncertain(_) => Condition::Uncertain,
                 Quality::Bad(Reason::NO_READING_YET) => Condition::NoReadingYet,
@@ -280,7 +280,8 @@ impl<'a> View<'a> {
     /// The range in the driver's own unit, while it is good. Offline, it is the last one known.
     pub fn native_range(&self) -> Option<Quantity> {
         let range = self.range()?;
-        let value = if self.link() == Link::Online { range.value() } else { range.held.as_ref() };
+        let value =
+            if self.link() == LinkState::Online { range.value() } else { range.held.as_ref() };
         let value = value?.as_f64().filter(|value| *value > 0.0)?;
         Some(Quantity { value, unit: range.unit.unwrap_or_else(|| Unit::named("")) })
     }
@@ -321,10 +322,10 @@ impl<'a> View<'a> {
 
     fn link_fault(&self) -> Option<Reason> {
         match self.state.link {
-            Link::Online => None,
-            Link::NoReadingYet => Some(Reason::NO_READING_YET),
-            Link::NoAnswer => Some(Reason::NO_ANSWER),
-            Link::PortClosed => Some(Reason::PORT_CLOSED),
+            LinkState::Online => None,
+            LinkState::NoReadingYet => Some(Reason::NO_READING_YET),
+            LinkState::NoAnswer => Some(Reason::NO_ANSWER),
+            LinkState::PortClosed => Some(Reason::PORT_CLOSED),
         }
     }
 

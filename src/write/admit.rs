@@ -2,8 +2,8 @@
 
 use super::Rules;
 use crate::tag::{
-    Command, Device, Failure, Link, Scale, Setpoint, Standard, Tag, TagId, Value, ValveMode, View,
-    WriteError,
+    Command, Device, Failure, LinkState, Scale, Setpoint, Standard, Tag, TagId, Value, ValveMode,
+    View, WriteError,
 };
 
 /// How far, in percent, rounding to 32 bits can carry a setpoint past its limit.
@@ -85,10 +85,10 @@ fn permitted<'a>(
 
 fn require_online(view: &View<'_>) -> Result<(), WriteError> {
     Err(Failure::Offline.because(match view.link() {
-        Link::Online => return view.require_expected(),
-        Link::NoReadingYet => "the instrument has not answered yet",
-        Link::NoAnswer => "the instrument does not answer",
-        Link::PortClosed => "the port is closed",
+        LinkState::Online => return view.require_expected(),
+        LinkState::NoReadingYet => "the instrument has not answered yet",
+        LinkState::NoAnswer => "the instrument does not answer",
+        LinkState::PortClosed => "the port is closed",
     }))
 }
 

@@ -13,7 +13,7 @@ use super::admit::admit;
 use super::pulse::Pulse;
 use super::record::Record;
 use crate::bus::{Handle, Job, ReadBack};
-use crate::failsafe::Guard;
+use crate::failsafe::{ClientWrite, Guard};
 use crate::input::did_you_mean;
 use crate::status::{AuditLine, Status};
 use crate::tag::{Command, Device, Failure, Scale, TagId, Value, WriteError};
@@ -99,7 +99,11 @@ impl Gate {
             Err(error) => {
                 // A write that aged in a socket says nothing of its client now.
                 if let (Some(failsafe), Failure::Offline) = (failsafe, error.failure) {
-                    failsafe.client_wrote(&[], Some((None, error.failure)));
+                    failsafe.client_wrote(&ClientWrite {
+                        commands: &[],
+                        accepted: 0,
+                        failure: Some(error.failure),
+                    });
                 }
                 device.set_last_write(error.failure.code());
                 lines.into_iter().for_each(|line| line.record(&self.status, Some(&error)));
@@ -107,11 +111,10 @@ impl Gate {
             }
         };
         let (values, commands): (Vec<_>, Vec<_>) = admitted.items.into_iter().unzip();
-        let tags = commands.iter().map(|command| command.as_ref().map(Command::tag));
         let record = Record {
             route: route.clone(),
             status: self.status.clone(),
-            lines: lines.into_iter().zip(tags).collect(),
+            lines: lines.into_iter().zip(commands.clone()).collect(),
         };
         let commands: Vec<_> = commands.into_iter().flatten().collect();
         if commands.is_empty() {

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use super::Route;
+use crate::failsafe::ClientWrite;
 use crate::status::{AuditLine, Status};
-use crate::tag::{Failure, TagId, WriteError};
+use crate::tag::{Command, Failure, WriteError};
 
 pub struct Record {
     pub route: Arc<Route>,
     pub status: Arc<Status>,
-    /// For each tag written, its line, and the tag of its command if it needs the instrument.
-    pub lines: Vec<(AuditLine, Option<TagId>)>,
+    /// For each tag written, its line, and its command if it needs the instrument.
+    pub lines: Vec<(AuditLine, Option<Command>)>,
 }
 
 impl Record {
@@ -20,9 +21,11 @@ impl Record {
         accepted: usize,
         result: Result<(), WriteError>,
     ) -> Result<(), WriteError> {
-        let commands = || self.lines.iter().filter_map(|(line, tag)| Some((line.tag(), (*tag)?)));
-        let (names, tags): (Vec<_>, Vec<_>) = commands().take(accepted).unzip();
-        let stopped_at = commands().nth(accepted);
+        let named =
+            self.lines.iter().filter_map(|(line, command)| Some((line.tag(), command.clone()?)));
+        let (mut names, commands): (Vec<_>, Vec<_>) = named.unzip();
+        let stopped_at = names.get(accepted).copied();
+        names.truncate(accepted);
         let result = result.map_err(|error| match names.join(", ") {
             applied if applied.is_empty() => error,
             applied => {
@@ -31,24 +34,27 @@ impl Record {
         });
         let error = result.as_ref().err();
         if let Some(failsafe) = &self.route.failsafe {
-            let tag = stopped_at.map(|(_, tag)| tag);
-            failsafe.client_wrote(&tags, error.map(|error| (tag, error.failure)));
+            failsafe.client_wrote(&ClientWrite {
+                commands: &commands,
+                accepted,
+                failure: error.map(|error| error.failure),
+            });
         }
         self.route.device.set_last_write(error.map_or(0, |error| error.failure.code()));
         // What follows a command that failed was never sent, so it is not in doubt.
-        let skipped = error.zip(stopped_at).map(|(error, (name, _))| {
+        let skipped = error.zip(stopped_at).map(|(error, name)| {
             let is_unsure = error.failure == Failure::Unconfirmed;
             let failure = if is_unsure { Failure::Offline } else { error.failure };
             failure.because(format!("not sent, since {name} failed before it"))
         });
         let mut passed = 0;
-        for (line, tag) in self.lines {
-            let error = match tag {
+        for (line, command) in self.lines {
+            let error = match command {
                 _ if passed > accepted => skipped.as_ref(),
                 Some(_) if passed == accepted => error,
                 _ => error.filter(|_| accepted == 0),
             };
-            passed += usize::from(tag.is_some());
+            passed += usize::from(command.is_some());
             line.record(&self.status, error);
         }
         result

@@ -7,7 +7,8 @@ use super::Rules;
 use super::admit::admit;
 use crate::tag::Standard::{self, *};
 use crate::tag::{
-    self, Command, Device, DeviceSpec, Failure, Link, Moment, Readings, Table, Tags, Unit, Value,
+    self, Command, Device, DeviceSpec, Failure, LinkState, Moment, Readings, Table, Tags, Unit,
+    Value,
 };
 
 fn controller(range: Option<f32>, flow_unit: Option<&str>) -> Arc<Device> {
@@ -105,7 +106,7 @@ fn one_bad_part_refuses_the_whole_write() {
 #[test]
 fn only_a_keepalive_passes_while_the_instrument_is_offline() {
     let (device, rules) = (controller(Some(20.0), None), Rules::default());
-    device.set_link(Link::NoAnswer);
+    device.set_link(LinkState::NoAnswer);
     for tag in [Setpoint, SetpointPercent, ValveMode] {
         assert_eq!(commands(&device, &rules, &[(tag, 1.0)]), Err(Failure::Offline));
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use flowgate::outlet::{Outlet, Services, mqtt};
 use flowgate::status::{BrokerStatus, Status};
-use flowgate::tag::{Device, DeviceSpec, Link, Moment, Readings, Standard, Tags, Unit};
+use flowgate::tag::{Device, DeviceSpec, LinkState, Moment, Readings, Standard, Tags, Unit};
 use flowgate::write::Gate;
 
 use crate::support::{Broker, Site, eventually};
@@ -73,7 +73,7 @@ pub fn reply(device: &Arc<Device>, fill: impl FnOnce(&mut Readings)) {
     let mut readings = Readings::default();
     fill(&mut readings);
     device.store(readings, Moment::now(), |_| None);
-    device.set_link(Link::Online);
+    device.set_link(LinkState::Online);
 }
 
 pub fn flow(device: &Arc<Device>, value: f32) {

@@ -1,6 +1,6 @@
 //! What is published, and when.
 
-use flowgate::tag::{Link, Measures, Reason, Standard, Unit};
+use flowgate::tag::{LinkState, Measures, Reason, Standard, Unit};
 use serde_json::{Value, json};
 
 use crate::bench::{Bench, flow, reply};
@@ -55,7 +55,7 @@ async fn an_unchanged_value_is_published_again_at_the_refresh() {
 async fn a_tag_that_the_instrument_lacks_never_appears() {
     let (_bench, argon, mqtt) = running("").await;
     reply(&argon, |readings| readings.absent(Standard::Temperature));
-    argon.set_link(Link::NoAnswer);
+    argon.set_link(LinkState::NoAnswer);
     mqtt.wait_for_text("argon/status", "offline").await;
     let topics: Vec<_> = mqtt.all().into_iter().map(|message| message.topic).collect();
     let (status, flow) = ("argon/status", "argon/flow");

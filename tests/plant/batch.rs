@@ -71,7 +71,8 @@ async fn a_toggle_is_sent_once_and_is_unconfirmed_if_it_does_not_show() {
             Ok(Box::new(Sluggish { converter, lag, pending: Vec::new(), toggles: counted.clone() })
                 as _)
         };
-        let mut line = Line::new("line", config.settings.framing, 1, Instant::now().into_std());
+        let mut line =
+            Line::new("line", config.settings.medium.framing(), 1, Instant::now().into_std());
         line.add("d0", Box::new(build), SECOND).unwrap();
         let line = MemoryLine::new(line);
         let plant = Plant::with_opener(&config, line.clone(), Arc::new(line));

@@ -80,7 +80,9 @@ impl Plant {
 
     /// The instruments stay as they are.
     pub async fn reload(mut self, config: &str) -> Self {
-        self.lines.apply(&[parse(config)]).await.unwrap();
+        let buses = [parse(config)];
+        self.lines.release(&buses).await;
+        self.lines.apply(&buses).await.unwrap();
         Self::around(self.line, self.lines)
     }
 

@@ -24,6 +24,7 @@ struct Shared {
 struct MemoryPort {
     shared: Arc<Shared>,
     insertion: u64,
+    is_modbus_tcp: bool,
 }
 
 impl MemoryLine {
@@ -55,7 +56,8 @@ impl Opener for MemoryLine {
                 // Opening a serial port drops what has arrived, but not what is still to come.
                 line.take_output(Instant::now().into_std(), &mut Vec::new());
             }
-            Ok(Box::new(MemoryPort { shared: self.0.clone(), insertion }) as _)
+            let is_modbus_tcp = settings.medium.serial().is_none();
+            Ok(Box::new(MemoryPort { shared: self.0.clone(), insertion, is_modbus_tcp }) as _)
         })
     }
 }
@@ -73,7 +75,10 @@ impl MemoryPort {
 #[async_trait]
 impl Port for MemoryPort {
     async fn send(&mut self, frame: &[u8]) -> io::Result<()> {
-        self.with(|line, now| line.receive(frame, now))
+        self.with(|line, now| match self.is_modbus_tcp {
+            true => assert!(line.receive_modbus_tcp(&mut frame.to_vec(), now)),
+            false => line.receive(frame, now),
+        })
     }
 
     async fn receive(&mut self, buffer: &mut Vec<u8>) -> io::Result<()> {

@@ -1,7 +1,6 @@
 //! The ways to reach a line.
 
 mod ioctl;
-mod modbus_tcp;
 mod serial;
 mod tcp;
 
@@ -43,10 +42,10 @@ pub struct SystemPorts;
 #[async_trait]
 impl Opener for SystemPorts {
     async fn open(&self, settings: &Settings) -> io::Result<Box<dyn Port>> {
-        match &settings.endpoint {
-            Endpoint::Serial(path) => serial::open(path, settings),
-            Endpoint::Tcp(address) => tcp::open(address).await,
-            Endpoint::ModbusTcp(address) => modbus_tcp::open(address).await,
+        match (&settings.endpoint, settings.medium.serial()) {
+            (Endpoint::Serial(path), Some(serial)) => serial::open(path, serial, &settings.name),
+            (Endpoint::Serial(_), None) => Err(io::Error::other("it cannot carry Modbus TCP")),
+            (Endpoint::Tcp(address) | Endpoint::ModbusTcp(address), _) => tcp::open(address).await,
         }
     }
 }

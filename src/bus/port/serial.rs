@@ -11,7 +11,7 @@ use tokio::net::unix::pipe::Receiver;
 use tokio_serial::{ClearBuffer, SerialPort, StopBits};
 
 use super::{Port, expect_bytes, ioctl};
-use crate::bus::Settings;
+use crate::bus;
 use crate::driver::Parity;
 
 /// Between attempts to hand bytes to a port whose buffer is full.
@@ -26,7 +26,7 @@ struct Serial {
     device_number: u64,
 }
 
-pub fn open(path: &Path, settings: &Settings) -> io::Result<Box<dyn Port>> {
+pub fn open(path: &Path, settings: &bus::Serial, bus: &str) -> io::Result<Box<dyn Port>> {
     let device_number = inspect(path)?.rdev();
     let framing = settings.framing;
     let port = tokio_serial::new(path.to_string_lossy(), framing.baud)
@@ -43,11 +43,11 @@ pub fn open(path: &Path, settings: &Settings) -> io::Result<Box<dyn Port>> {
     rustix::io::ioctl_fionbio(fd, true)?;
     let stream = Receiver::from_owned_fd_unchecked(fd.try_clone_to_owned()?)?;
     if let Err(error) = ioctl::set_low_latency(fd) {
-        tracing::debug!(bus = settings.name, %error, "the port has no low-latency mode");
+        tracing::debug!(bus, %error, "the port has no low-latency mode");
     }
     if let Some(Err(error)) = settings.rs485.map(|rs485| ioctl::set_rs485(fd, rs485)) {
         tracing::warn!(
-            bus = settings.name, %error,
+            bus, %error,
             "the port's driver has no RS-485 direction control; most USB adapters switch by \
              themselves and need no `rs485`"
         );

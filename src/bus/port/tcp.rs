@@ -1,4 +1,4 @@
-//! A serial server that passes bytes through a TCP connection.
+//! A TCP connection to a serial server or a Modbus TCP device.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -13,15 +13,15 @@ use super::{Port, expect_bytes, ioctl};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
-struct SerialServer(TcpStream);
+struct Server(TcpStream);
 
 pub async fn open(address: &str) -> io::Result<Box<dyn Port>> {
-    Ok(Box::new(SerialServer(connect(address).await?)))
+    Ok(Box::new(Server(connect(address).await?)))
 }
 
 /// A connection that sends at once, and discards unsent bytes when it is dropped: left to the
 /// kernel, a setpoint could be delivered minutes later, when the network returns.
-pub async fn connect(address: &str) -> io::Result<TcpStream> {
+async fn connect(address: &str) -> io::Result<TcpStream> {
     let stream = tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(address))
         .await
         .map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "the host does not answer"))??;
@@ -31,7 +31,7 @@ pub async fn connect(address: &str) -> io::Result<TcpStream> {
 }
 
 #[async_trait]
-impl Port for SerialServer {
+impl Port for Server {
     async fn send(&mut self, frame: &[u8]) -> io::Result<()> {
         self.0.write_all(frame).await
     }

@@ -1,129 +1,317 @@
-//! An open port, and what is known of its line: when it was last busy, and whether it echoes.
+//! The exchanges that are open on a port: when each may leave, and when it has ended.
+//!
+//! It is given the received bytes and the time, and asked what to send and when to wake it.
 
-mod turn;
+mod exchange;
+mod trace;
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use tokio::time::Instant;
 
-pub use turn::{Terms, Trail, Turn};
+pub use exchange::{Exchange, Timing};
 
-use super::echo::Echo;
-use super::port::Port;
-use super::{Settings, Timer};
-use crate::protocol::to_hex;
-use crate::status::{BusStatus, Direction};
+use self::exchange::Sent;
+use self::trace::Trace;
+use super::Settings;
+use super::medium::{self, Carrier, Medium};
+use crate::driver::{Effect, Error, Request, Scan};
+use crate::status::{BusStatus, Direction, Outcome};
 
 /// The longest wait for a line that never falls silent; then the request goes out regardless.
 const SETTLE_LIMIT: Duration = Duration::from_millis(250);
 
-pub struct Wire<'a> {
-    port: Box<dyn Port>,
-    settings: &'a Settings,
-    status: &'a BusStatus,
-    timer: &'a Timer,
-    echo: Echo,
-    buffer: Vec<u8>,
-    /// When the last byte in either direction ended.
-    busy_until: Instant,
+/// A safe value waits no longer for an exchange that has drawn nothing, unless that is usual.
+pub const HURRIED_TIMEOUT: Duration = Duration::from_millis(500);
+
+pub struct Wire {
+    settings: Settings,
+    carrier: Box<dyn Carrier>,
+    trace: Trace,
+    open: Vec<Exchange>,
+    last_id: u64,
+    opened_at: Instant,
+    /// When the last request has left.
+    sending_until: Instant,
+    last_heard: Option<Instant>,
+    /// Since when bytes have come without a gap, and no request has left.
+    noisy_since: Option<Instant>,
     /// Since when requests have drawn not a single byte.
     silent_since: Option<Instant>,
-    secret_until: Instant,
+    /// A request has gone unanswered; true if it was to change something.
+    silence: Option<bool>,
+    /// Why the port is of no use any more.
+    lost: Option<String>,
 }
 
-impl<'a> Wire<'a> {
-    pub fn new(
-        port: Box<dyn Port>,
-        settings: &'a Settings,
-        status: &'a BusStatus,
-        timer: &'a Timer,
-    ) -> Self {
-        let now = Instant::now();
+/// How an exchange went, once its request had left.
+#[derive(Debug, Clone, Copy)]
+pub struct Finished {
+    pub outcome: Outcome,
+    pub sent_at: Instant,
+    /// From the line's last received byte to the request.
+    pub pause: Option<Duration>,
+    /// What the reply took beyond its wire time.
+    pub delay: Duration,
+    /// The reply was whole when it was first looked for.
+    pub came_at_once: bool,
+}
+
+/// An exchange that the line ended.
+pub struct Aborted {
+    pub error: Error,
+    pub was_sent: bool,
+}
+
+impl Wire {
+    pub fn new(settings: &Settings, status: Arc<BusStatus>, now: Instant) -> Self {
         Self {
-            port,
-            settings,
-            status,
-            timer,
-            echo: Echo::new(settings.echo),
-            buffer: Vec::new(),
-            busy_until: now,
+            carrier: medium::carrier(settings),
+            settings: settings.clone(),
+            trace: Trace::new(status, now),
+            open: Vec::new(),
+            last_id: 0,
+            opened_at: now,
+            sending_until: now,
+            last_heard: None,
+            noisy_since: None,
             silent_since: None,
-            secret_until: now,
+            silence: None,
+            lost: None,
         }
     }
 
-    pub fn silent_for(&self) -> Duration {
-        self.silent_since.map_or(Duration::ZERO, |since| since.elapsed())
+    pub fn window(&self) -> usize {
+        self.carrier.window()
     }
 
-    /// When the gap ends, unless more is heard.
-    pub fn quiet_at(&self) -> Instant {
-        self.busy_until + self.settings.gap
+    pub fn carries_messages(&self) -> bool {
+        self.settings.medium.serial().is_none()
     }
 
-    /// Waits for bytes that nobody asked for, and drops them. It is cancel-safe.
-    pub async fn drop_strays(&mut self) -> io::Result<()> {
-        self.port.receive(&mut self.buffer).await?;
-        self.heard();
-        self.discard(None, self.buffer.len());
+    pub fn silent_since(&self) -> Option<Instant> {
+        self.silent_since
+    }
+
+    /// When the next request may leave, unless more is heard.
+    pub fn free_at(&self) -> Instant {
+        self.quiet_for(self.settings.gap)
+    }
+
+    fn quiet_for(&self, gap: Duration) -> Instant {
+        if self.settings.in_flight > 1 {
+            // Replies have a way of their own, and without a gap requests may queue in the port.
+            return if gap.is_zero() { self.opened_at } else { self.sending_until + gap };
+        }
+        // Bytes that have come show that the request has left, whatever the baud rate says.
+        let heard = self.last_heard.filter(|_| self.silent_since.is_none());
+        let busy_until = heard.unwrap_or(self.sending_until);
+        self.noisy_since.map_or(busy_until, |since| busy_until.min(since + SETTLE_LIMIT)) + gap
+    }
+
+    /// Queues a request. [`Wire::poll`] tells how it went.
+    pub fn open(&mut self, device: &Arc<str>, request: &Request, timing: Timing) -> u64 {
+        self.last_id += 1;
+        self.open.push(Exchange::new(self.last_id, device.clone(), request.clone(), timing));
+        self.last_id
+    }
+
+    fn in_flight(&self) -> impl Iterator<Item = &Sent> {
+        self.open.iter().filter_map(|exchange| exchange.sent.as_ref())
+    }
+
+    /// The queued exchange that may leave first, and when.
+    fn next_to_leave(&self) -> Option<(usize, Instant)> {
+        let queued =
+            self.open.iter().enumerate().filter(|(_, it)| it.sent.is_none() && !it.is_over);
+        let leaves = |(place, exchange): (usize, &Exchange)| {
+            let Timing { quiet, not_before, .. } = exchange.timing;
+            let free = self.quiet_for(self.settings.gap.max(quiet));
+            (place, not_before.map_or(free, |rested| rested.max(free)))
+        };
+        let has_room = self.in_flight().count() < self.window();
+        queued.map(leaves).min_by_key(|(_, at)| *at).filter(|_| has_room)
+    }
+
+    pub fn has_to_send(&self, now: Instant) -> bool {
+        self.next_to_leave().is_some_and(|(_, at)| at <= now)
+    }
+
+    /// The next frame, which must be handed to the port at once.
+    pub fn transmit(&mut self, now: Instant) -> Option<Vec<u8>> {
+        let (place, _) = self.next_to_leave().filter(|(_, at)| *at <= now)?;
+        let (medium, ahead) = (&self.settings.medium, self.in_flight().count());
+        // Its bytes, and those of its reply, may have to wait for the others'.
+        let (start, others) = match medium {
+            Medium::FullDuplex(..) => {
+                (now.max(self.sending_until), self.in_flight().map(|sent| sent.reply_time).sum())
+            }
+            _ => (now, Duration::ZERO),
+        };
+        let exchange = self.open.get_mut(place)?;
+        if exchange.timing.expires.is_some_and(|expires| start >= expires) {
+            exchange.is_over = true;
+            return None;
+        }
+        let (frame, number) = self.carrier.wrap(&exchange.request);
+        let request = &exchange.request;
+        let end = start + medium.wire_time(request.bytes.len());
+        let timeout = exchange.timing.timeout.unwrap_or_default() + request.extra_time;
+        let wait = timeout + others + medium.wire_time(exchange.first_block());
+        let (pause, reply_time) =
+            (self.last_heard.map(|heard| now - heard), medium.wire_time(request.reply_len));
+        exchange.sent = Some(Sent {
+            number,
+            ahead,
+            at: now,
+            pause,
+            end,
+            wait,
+            reply_time,
+            deadline: end + wait,
+        });
+        exchange.is_over = exchange.timing.timeout.is_none();
+        self.trace.frame(&exchange.device, Direction::Sent, &frame, request.secret, now);
+        self.sending_until = if medium.serial().is_some() { end } else { now };
+        self.noisy_since = None;
+        self.silent_since.get_or_insert(now);
+        Some(frame)
+    }
+
+    /// Takes what it can of the bytes that have come.
+    pub fn receive(&mut self, received: &mut Vec<u8>, now: Instant) -> io::Result<()> {
+        if self.last_heard.replace(now).is_none_or(|heard| now >= heard + self.settings.gap) {
+            self.noisy_since = None;
+        }
+        self.silent_since = None;
+        if self.in_flight().next().is_none() {
+            self.noisy_since.get_or_insert(now);
+        }
+        for exchange in self.open.iter_mut().filter(|it| it.limit().is_some_and(|at| now >= at)) {
+            // The process was paused, so a reading would be too old to count as fresh.
+            exchange.is_over |= exchange.request.effect == Effect::Read;
+        }
+        for stray in self.carrier.deliver(received, &mut self.open, now)? {
+            self.trace.dropped(None, &stray, now);
+        }
+        for exchange in self.open.iter_mut().filter(|it| it.limit().is_some_and(|at| now >= at)) {
+            exchange.is_over = true;
+        }
         Ok(())
     }
 
-    /// Waits until the line has been silent for the gap, and nothing is left to read.
-    pub async fn settle(&mut self) -> io::Result<()> {
-        let (timer, limit) =
-            (self.timer, Instant::now().max(self.busy_until) + self.settings.gap + SETTLE_LIMIT);
-        while Instant::now() < limit {
-            let quiet = self.quiet_at();
-            if Instant::now() >= quiet {
-                match self.drop_strays().now_or_never() {
-                    Some(result) => result?,
-                    None => break,
-                }
-            } else {
-                tokio::select! {
-                    biased;
-                    result = self.drop_strays() => result?,
-                    () = timer.sleep_until(quiet) => {}
-                }
+    /// Nothing has come up to `now`, so the exchanges whose time has passed are over.
+    pub fn note_silence(&mut self, received: &mut Vec<u8>, now: Instant) {
+        let is_due =
+            |it: &&mut Exchange| it.is_over || it.sent.is_some_and(|sent| sent.deadline <= now);
+        for exchange in self.open.iter_mut().filter(is_due) {
+            self.carrier.give_up(received, exchange);
+            exchange.is_over = true;
+        }
+    }
+
+    /// A safe value waits. Reads that have drawn nothing are given up sooner than their timeout
+    /// says: those of instruments whose pace is not known only if it `is_urgent`.
+    pub fn hurry(&mut self, is_urgent: bool) {
+        for exchange in &mut self.open {
+            let usual = exchange.timing.short_timeout.or(is_urgent.then_some(Duration::ZERO));
+            let may_cut = exchange.pieces == 0
+                && matches!(exchange.request.effect, Effect::Read | Effect::Fence);
+            if let (Some(sent), Some(usual), true) = (&mut exchange.sent, usual, may_cut) {
+                sent.deadline =
+                    sent.deadline.min(sent.end + sent.reply_time + usual.max(HURRIED_TIMEOUT));
             }
         }
-        Ok(())
     }
 
-    fn heard(&mut self) {
-        self.busy_until = Instant::now();
-        self.silent_since = None;
+    /// Every exchange, now and later, fails.
+    pub fn lose(&mut self, why: &str) {
+        self.lost = Some(why.into());
     }
 
-    fn trace(&self, device: Option<&Arc<str>>, direction: Direction, bytes: &[u8], secret: bool) {
-        let bytes = (!secret).then_some(bytes);
-        self.status.record(device, direction, bytes);
-        tracing::trace!(
-            target: "flowgate::frames",
-            "{} {} {}  {}",
-            device.map_or(self.settings.name.as_str(), |name| name),
-            if direction == Direction::Sent { '>' } else { '<' },
-            to_hex(bytes.unwrap_or_default()),
-            self.status.meaning(direction, bytes),
-        );
+    /// Whether a request has gone unanswered since the last call, and whether it was to change something.
+    pub fn take_silence(&mut self) -> Option<bool> {
+        self.silence.take()
     }
 
-    /// Drops the first `len` received bytes. The blips of a switching transceiver are not counted.
-    fn discard(&mut self, device: Option<&Arc<str>>, len: usize) -> bool {
-        let dropped: Vec<u8> = self.buffer.drain(..len.min(self.buffer.len())).collect();
-        self.note_dropped(device, &dropped)
+    pub fn wake_at(&self) -> Option<Instant> {
+        let deadlines = self.in_flight().map(|sent| sent.deadline);
+        deadlines.chain(self.next_to_leave().map(|(_, at)| at)).min()
     }
 
-    fn note_dropped(&self, device: Option<&Arc<str>>, bytes: &[u8]) -> bool {
-        let matters = bytes.iter().any(|byte| !matches!(byte, 0x00 | 0xFF));
-        if matters {
-            self.status.figures.lock().dropped_frames += 1;
-            self.trace(device, Direction::Dropped, bytes, Instant::now() < self.secret_until);
+    /// Until when nothing can happen that is worth waking for.
+    pub fn nap_until(&self) -> Option<Instant> {
+        let ([exchange], 1) = (self.open.as_slice(), self.settings.in_flight) else { return None };
+        let sent = exchange.sent.filter(|_| exchange.pieces == 0)?;
+        Some(sent.deadline.min(sent.at + exchange.timing.nap?))
+    }
+
+    /// Feeds `scan` what has come for an exchange. `None` while it goes on.
+    pub fn poll(
+        &mut self,
+        id: u64,
+        scan: Option<&mut Scan<'_>>,
+        now: Instant,
+    ) -> Option<Result<Finished, Aborted>> {
+        let place = self.open.iter().position(|exchange| exchange.id == id)?;
+        let (exchange, trace) = (self.open.get_mut(place)?, &mut self.trace);
+        let device = exchange.device.clone();
+        let reply = scan.and_then(|scan| {
+            exchange.find_reply(scan, |frame| {
+                trace.dropped(Some(&device), frame, now);
+            })
+        });
+        if reply.is_none() && !exchange.is_over && self.lost.is_none() {
+            return None;
         }
-        matters
+        let exchange = self.open.remove(place);
+        Some(match (exchange.sent, self.lost.clone()) {
+            (sent, Some(why)) if reply.is_none() => {
+                Err(Aborted { error: Error::PortLost(why), was_sent: sent.is_some() })
+            }
+            (Some(sent), _) => Ok(self.close(exchange, sent, reply, now)),
+            (None, _) => Err(Aborted { error: Error::Expired, was_sent: false }),
+        })
+    }
+
+    fn close(
+        &mut self,
+        mut exchange: Exchange,
+        sent: Sent,
+        reply: Option<Vec<u8>>,
+        now: Instant,
+    ) -> Finished {
+        let (noise, request) = (exchange.take_noise(), &exchange.request);
+        if let Some(reply) = &reply {
+            self.trace.frame(&exchange.device, Direction::Received, reply, request.secret, now);
+        }
+        let is_noisy = self.trace.dropped(Some(&exchange.device), &noise, now);
+        let outcome = match &reply {
+            Some(_) => Outcome::Answered,
+            None if is_noisy => Outcome::Corrupt,
+            None => Outcome::Silent,
+        };
+        if reply.is_some() && exchange.is_clean && !is_noisy {
+            self.carrier.note_clean_reply(request);
+        }
+        if exchange.timing.timeout.is_some() {
+            self.trace.count(outcome, now - sent.at);
+            if reply.is_none() {
+                *self.silence.get_or_insert(false) |=
+                    matches!(request.effect, Effect::Write | Effect::Upkeep);
+            }
+        }
+        let complete =
+            sent.end + self.settings.medium.wire_time(reply.map_or(0, |reply| reply.len()));
+        let delay = now.saturating_duration_since(complete + request.extra_time);
+        Finished {
+            outcome,
+            sent_at: sent.at,
+            pause: sent.pause,
+            delay,
+            came_at_once: exchange.pieces == 1,
+        }
     }
 }

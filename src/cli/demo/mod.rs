@@ -16,7 +16,7 @@ use self::workspace::{Outlets, Workspace};
 use super::simulate::{Console, Faults};
 use crate::config::Config;
 use crate::daemon::{self, Daemon, Signals};
-use crate::tag::{Device, Link, Table};
+use crate::tag::{Device, LinkState, Table};
 
 const START_LIMIT: Duration = Duration::from_secs(2);
 const LOG_PAUSE: Duration = Duration::from_millis(50);
@@ -64,7 +64,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 /// Waiting for them keeps the log of the start from pushing the guide off the screen.
 async fn first_readings(table: &Table) {
-    let is_online = |device: &Arc<Device>| device.view().link() == Link::Online;
+    let is_online = |device: &Arc<Device>| device.view().link() == LinkState::Online;
     loop {
         let are_all_online = table.roster().devices().iter().all(is_online);
         tokio::time::sleep(LOG_PAUSE).await;

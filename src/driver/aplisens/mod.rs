@@ -17,7 +17,7 @@ use serde::Deserialize;
 
 use self::driver::Pem;
 use super::catalogue::Catalogue;
-use super::{Driver, Family, Framing, Instrument, Parity, Setup, modbus};
+use super::{Driver, Family, Framing, Instrument, Parity, Setup, Wiring, modbus};
 use crate::input::{Keys, Problem};
 use crate::tag::{Standard, Tags};
 
@@ -29,7 +29,7 @@ pub const FAMILIES: &[Family] = &[Family {
     instruments: "Aplisens PEM-1000",
     protocol: &modbus::PROTOCOL,
     // The manual names no factory settings. These are the Modbus specification's defaults.
-    framing: Framing { baud: 19_200, parity: Parity::Even, stop_bits: 1 },
+    wiring: Wiring::Serial(Framing { baud: 19_200, parity: Parity::Even, stop_bits: 1 }),
     response_time: Duration::from_millis(20),
     catalogue: &CATALOGUE,
     archives: &[archive::EVENTS.name, archive::MEASUREMENTS.name],

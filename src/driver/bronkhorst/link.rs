@@ -61,7 +61,7 @@ impl Link {
     pub async fn fence(&mut self, line: &mut Line<'_>) -> Result<(), Error> {
         let first = self.following(self.mark);
         let others = std::iter::successors(Some(first), |mark| Some(self.following(*mark)));
-        self.mark = line.clearest(others.take(256), |mark| (*mark).into()).unwrap_or(first);
+        self.mark = line.best_fence(others.take(256), |mark| (*mark).into()).unwrap_or(first);
         self.ask(line, &Chain::of(&[MEASURE]), Expect::Values, Effect::Fence).await.map(drop)
     }
 
@@ -221,7 +221,7 @@ fn failure(status: Status) -> Error {
     }
 }
 
-fn undelivered(code: u8) -> Error {
+pub fn undelivered(code: u8) -> Error {
     const NODE_REJECTED: u8 = 5;
     const TIMED_OUT: u8 = 9;
     match code {

@@ -30,7 +30,8 @@ use self::resume::Resume;
 use self::survey::{Profile, Survey};
 use super::catalogue::Catalogue;
 use super::{
-    Driver, Duty, Error, Family, Framing, Instrument, Line, Parity, Poll, Progress, Protocol, Setup,
+    Driver, Error, Family, Framing, Handover, Instrument, Line, Numbered, Numbering, Parity, Poll,
+    Progress, Protocol, Setup, Wiring,
 };
 use crate::input::{Keys, Problem};
 use crate::protocol::propar::{self, ANY_NODE, parameter::SERIAL_NUMBER};
@@ -40,7 +41,7 @@ pub const FAMILIES: &[Family] = &[Family {
     name: "bronkhorst-propar",
     instruments: "Bronkhorst digital flow and pressure meters and controllers",
     protocol: &PROPAR,
-    framing: Framing { baud: 38_400, parity: Parity::None, stop_bits: 1 },
+    wiring: Wiring::Serial(Framing { baud: 38_400, parity: Parity::None, stop_bits: 1 }),
     // The manual names no limit. This leaves room for a FLOW-BUS interface in between.
     response_time: Duration::from_millis(100),
     catalogue: &CATALOGUE,
@@ -54,6 +55,17 @@ static PROPAR: Protocol = Protocol {
     name: "ProPar",
     gap: |_| Duration::ZERO,
     describe: |bytes, _| propar::describe(bytes),
+};
+
+/// The manual gives an interface five buffers, but not the error code for when they are full.
+static NUMBERING: Numbering = Numbering {
+    most: 5,
+    read: |bytes| {
+        propar::Framing::Binary.decode(bytes).map(|frame| Numbered {
+            number: u16::from_be_bytes([frame.node, frame.sequence]),
+            may_be_overflow: matches!(frame.message, propar::Message::Error(code) if link::undelivered(code) != Error::Silent),
+        })
+    },
 };
 
 static CATALOGUE: Catalogue =
@@ -100,6 +112,10 @@ struct Node {
 impl Instrument for Node {
     fn address(&self) -> String {
         format!("address {}", self.node)
+    }
+
+    fn numbering(&self) -> Option<&'static Numbering> {
+        (self.framing == propar::Framing::Binary).then_some(&NUMBERING)
     }
 
     fn needs_own_line(&self) -> Option<&'static str> {
@@ -166,7 +182,7 @@ impl Driver for Propar {
         self.survey = Survey::new(&self.extras);
     }
 
-    fn hand_over(&mut self) -> Option<Duty> {
+    fn hand_over(&mut self) -> Option<Handover> {
         Some(Box::new(Legacy {
             serial_number: self.serial_number.clone(),
             resume: self.status.resume,
@@ -174,8 +190,8 @@ impl Driver for Propar {
         }))
     }
 
-    fn take_over(&mut self, duty: Duty) {
-        if let Ok(legacy) = duty.downcast::<Legacy>() {
+    fn take_over(&mut self, handover: Handover) {
+        if let Ok(legacy) = handover.downcast::<Legacy>() {
             self.serial_number = legacy.serial_number;
             self.status.resume = legacy.resume;
             self.link.owes_lock = legacy.owes_lock;

@@ -16,7 +16,9 @@ use serde::Deserialize;
 
 use super::catalogue::Catalogue;
 use super::hart::{Dialect, Fields, Link, PROTOCOL};
-use super::{Driver, Error, Family, Framing, Instrument, Line, Parity, Poll, Progress, Setup};
+use super::{
+    Driver, Error, Family, Framing, Instrument, Line, Parity, Poll, Progress, Setup, Wiring,
+};
 use crate::input::{Keys, Problem};
 use crate::protocol::hart::{Address, Frame, brooks, code, command, flag, packed};
 use crate::tag::{Command, Readings, Standard, Tags};
@@ -26,7 +28,7 @@ pub const FAMILIES: &[Family] = &[Family {
     name: "brooks-s",
     instruments: "Brooks GF40 and GF80 mass flow controllers and meters",
     protocol: &PROTOCOL,
-    framing: Framing { baud: 19_200, parity: Parity::Odd, stop_bits: 1 },
+    wiring: Wiring::Serial(Framing { baud: 19_200, parity: Parity::Odd, stop_bits: 1 }),
     // A reply takes at most 10 ms, and the manual asks masters to wait four times that.
     response_time: Duration::from_millis(40),
     catalogue: &CATALOGUE,

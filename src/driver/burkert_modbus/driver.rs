@@ -10,7 +10,7 @@ use super::list::{Extra, List};
 use super::readings::{self, Known, Sample};
 use super::unit::FlowUnit;
 use crate::driver::modbus::{Block, Limits, Master, Plan, Point, Want};
-use crate::driver::{Driver, Duty, Error, Line, Poll, Progress};
+use crate::driver::{Driver, Error, Handover, Line, Poll, Progress};
 use crate::protocol::modbus::Span;
 use crate::tag::{Command, Readings, Reason, Setpoint, Standard, Tag, TagId, Tags, Type, Value};
 
@@ -310,12 +310,12 @@ impl Driver for Burkert {
         self.master.write(line, &point, &number.into()).await
     }
 
-    fn hand_over(&mut self) -> Option<Duty> {
+    fn hand_over(&mut self) -> Option<Handover> {
         Some(Box::new((self.list.number, self.last_known.take()?)))
     }
 
-    fn take_over(&mut self, duty: Duty) {
-        let earlier = duty.downcast::<(u8, Known)>().ok();
+    fn take_over(&mut self, handover: Handover) {
+        let earlier = handover.downcast::<(u8, Known)>().ok();
         self.last_known = earlier.filter(|it| it.0 == self.list.number).map(|it| it.1);
     }
 

@@ -17,7 +17,7 @@ use serde::Deserialize;
 use self::driver::Burkert;
 use self::list::{LISTS, List};
 use super::catalogue::Catalogue;
-use super::{Driver, Family, Framing, Instrument, Parity, Setup, modbus};
+use super::{Driver, Family, Framing, Instrument, Parity, Setup, Wiring, modbus};
 use crate::input::{Keys, Problem};
 use crate::tag::{Standard, Tags};
 
@@ -31,7 +31,7 @@ pub const FAMILIES: &[Family] = &[Family {
     name: "burkert-modbus",
     instruments: "Bürkert MFC and MFM on Modbus RTU",
     protocol: &modbus::PROTOCOL,
-    framing: Framing { baud: 9600, parity: Parity::None, stop_bits: 1 },
+    wiring: Wiring::Serial(Framing { baud: 9600, parity: Parity::None, stop_bits: 1 }),
     // The manual names none.
     response_time: Duration::from_millis(100),
     catalogue: &CATALOGUE,

@@ -16,7 +16,9 @@ use serde::Deserialize;
 
 use super::catalogue::Catalogue;
 use super::hart::{Dialect, Fields, Link, PROTOCOL};
-use super::{Driver, Error, Family, Framing, Instrument, Line, Parity, Poll, Progress, Setup};
+use super::{
+    Driver, Error, Family, Framing, Instrument, Line, Parity, Poll, Progress, Setup, Wiring,
+};
 use crate::input::{Keys, Problem, parsed};
 use crate::protocol::hart::{Address, burkert, command};
 use crate::tag::{Command, Quantity, Readings, Standard, Tags};
@@ -26,7 +28,7 @@ pub const FAMILIES: &[Family] = &[Family {
     name: "burkert-serial",
     instruments: "Bürkert mass flow controllers and meters, serial protocol",
     protocol: &PROTOCOL,
-    framing: Framing { baud: 9600, parity: Parity::None, stop_bits: 1 },
+    wiring: Wiring::Serial(Framing { baud: 9600, parity: Parity::None, stop_bits: 1 }),
     // The manual gives none.
     response_time: Duration::from_millis(100),
     catalogue: &CATALOGUE,

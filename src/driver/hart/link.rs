@@ -133,7 +133,7 @@ impl Link {
         candidates: Vec<Frame>,
     ) -> Result<(), Error> {
         let fallback = || Frame::request(self.address, command::IDENTITY, &[]);
-        let frame = line.clearest(candidates, kind).unwrap_or_else(fallback);
+        let frame = line.best_fence(candidates, kind).unwrap_or_else(fallback);
         self.exchange(line, &frame, self.request(Effect::Fence, &frame)).await.map(drop)
     }
 

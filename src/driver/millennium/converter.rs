@@ -15,7 +15,7 @@ use super::setting::Setting;
 use super::source::Source;
 use super::{archive, sample};
 use crate::driver::catalogue::Catalogue;
-use crate::driver::{ArchivePage, Driver, Duty, Effect, Error, Line, Poll, Progress};
+use crate::driver::{ArchivePage, Driver, Effect, Error, Handover, Line, Poll, Progress};
 use crate::protocol::dpp::bcp;
 use crate::tag::{Command, Quantity, Readings, Setpoint, Standard, TagId, Tags, Value};
 
@@ -256,12 +256,12 @@ impl Driver for Converter {
         self.held.take_if(|held| held.serial.is_none());
     }
 
-    fn hand_over(&mut self) -> Option<Duty> {
+    fn hand_over(&mut self) -> Option<Handover> {
         Some(Box::new(self.held.take()?))
     }
 
-    fn take_over(&mut self, duty: Duty) {
-        self.held = duty.downcast().ok().map(|held| *held);
+    fn take_over(&mut self, handover: Handover) {
+        self.held = handover.downcast().ok().map(|held| *held);
         self.restart();
     }
 

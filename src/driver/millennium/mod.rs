@@ -21,7 +21,7 @@ mod tests;
 use std::time::Duration;
 
 use super::catalogue::Catalogue;
-use super::{Family, Framing, Parity, Protocol};
+use super::{Family, Framing, Parity, Protocol, Wiring};
 use crate::input::Keys;
 use crate::protocol::{dpp, etp};
 
@@ -30,7 +30,7 @@ pub const FAMILIES: &[Family] = &[
         name: "millennium-dpp",
         instruments: "Bürkert SE56, ISOIL ML210, ML211, ML212 and ML3F1, set to DPP",
         protocol: &DPP,
-        framing: Framing { baud: 9600, parity: Parity::None, stop_bits: 1 },
+        wiring: Wiring::Serial(Framing { baud: 9600, parity: Parity::None, stop_bits: 1 }),
         response_time: RESPONSE_TIME,
         catalogue: &DPP_CATALOGUE,
         archives: archive::KINDS,
@@ -42,7 +42,7 @@ pub const FAMILIES: &[Family] = &[
         name: "millennium-htp",
         instruments: "Bürkert SE56, ISOIL ML210, ML211, ML212 and ML3F1, set to HTP",
         protocol: &HTP,
-        framing: Framing { baud: 38400, parity: Parity::None, stop_bits: 1 },
+        wiring: Wiring::Serial(Framing { baud: 38400, parity: Parity::None, stop_bits: 1 }),
         response_time: RESPONSE_TIME,
         catalogue: &HTP_CATALOGUE,
         archives: archive::KINDS,
@@ -54,7 +54,7 @@ pub const FAMILIES: &[Family] = &[
         name: "millennium-modbus",
         instruments: "Bürkert SE56, ISOIL ML210, ML211, ML212 and ML3F1, set to Modbus",
         protocol: &super::modbus::PROTOCOL,
-        framing: Framing { baud: 9600, parity: Parity::Even, stop_bits: 1 },
+        wiring: Wiring::Serial(Framing { baud: 9600, parity: Parity::Even, stop_bits: 1 }),
         response_time: RESPONSE_TIME,
         catalogue: &MODBUS_CATALOGUE,
         archives: archive::KINDS,

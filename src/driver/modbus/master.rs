@@ -7,6 +7,7 @@
 
 use super::{Block, Point};
 use crate::driver::{self, Effect, Error, Line};
+use crate::protocol::Decoded;
 use crate::protocol::modbus::rtu::{self, Frame};
 use crate::protocol::modbus::{
     ExceptionCode, Order, Reply, Request, Response, Span, Table, describe_exception, pdu,
@@ -189,9 +190,10 @@ impl Master {
         self.exchange(line, request, &self.frame(request, effect)).await
     }
 
-    /// A request as it goes to the line, for callers that set `secret` or `extra_time` on it.
+    /// A request as it goes to the line, but for RTU's checksum, for callers that set `secret` or `extra_time` on it.
     pub fn frame(&self, request: &Request<'_>, effect: Effect) -> driver::Request {
-        let bytes = rtu::encode_request(self.unit, request);
+        let mut bytes = vec![self.unit];
+        pdu::encode_request(request, &mut bytes);
         let reply_len = pdu::response_len(request) + rtu::OVERHEAD;
         let mirrored = pdu::is_mirrored(request);
         driver::Request {
@@ -228,8 +230,17 @@ impl Master {
                 }
             }
         };
-        let decode = |bytes: &[u8]| rtu::decode_reply(bytes, unit, request).map(&mut accept);
-        let result = line.exchange(frame, decode).await;
+        let result = if line.carries_messages() {
+            let whole = |bytes: &[u8]| Decoded::Complete {
+                frame: Frame::bare(bytes).and_then(&mut accept),
+                len: bytes.len(),
+            };
+            line.exchange(frame, whole).await
+        } else {
+            let frame = driver::Request { bytes: rtu::with_crc(&frame.bytes), ..*frame };
+            line.exchange(&frame, |bytes| rtu::decode_reply(bytes, unit, request).map(&mut accept))
+                .await
+        };
 
         match (&result, span) {
             (Ok(Ok(_)), Some(span)) => self.prove(span),
@@ -266,7 +277,7 @@ impl Master {
         let is_proven = fences.first().is_some_and(|span| self.proven.contains(&Some(*span)));
         let turn = |turn: usize| fences.iter().cycle().nth(turn % fences.len().max(1)).copied();
         let fence = match self.silent_fences {
-            0 => line.clearest(fences.iter().copied(), kind_of_span),
+            0 => line.best_fence(fences.iter().copied(), kind_of_span),
             silent if !is_proven => turn(silent),
             silent if silent.is_multiple_of(EXPLORE_EVERY) => turn(silent / EXPLORE_EVERY),
             _ => turn(0),

@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use crate::tag::{
-    Device, Link, Measures, Quality, Reading, Reason, Roster, Tag, TagId, Unit, Value,
+    Device, LinkState, Measures, Quality, Reading, Reason, Roster, Tag, TagId, Unit, Value,
 };
 
 /// Changes that may wait for the outlet's task, which itself never waits for the broker.
@@ -114,7 +114,7 @@ enum Occasion {
 impl Track {
     fn change(&self, occasion: Occasion) -> Option<Change> {
         let view = self.device.view();
-        let (online, known) = (view.link() == Link::Online, view.connections() > 0);
+        let (online, known) = (view.link() == LinkState::Online, view.connections() > 0);
         let measures = view.measures();
         let renamed = self.shape.is_some_and(|(.., before)| before != measures);
         let mut reshaped = self.shape != Some((online, known, measures));

@@ -14,7 +14,16 @@ pub fn describe_exception(code: ExceptionCode) -> String {
 
 /// A whole RTU frame, for traces.
 pub fn describe(bytes: &[u8], is_request: bool) -> String {
-    let Some(frame) = Frame::whole(bytes) else {
+    describe_frame(Frame::whole(bytes), is_request)
+}
+
+/// A whole Modbus TCP frame, for traces.
+pub fn describe_tcp(bytes: &[u8], is_request: bool) -> String {
+    describe_frame(bytes.get(super::tcp::HEADER..).and_then(Frame::bare), is_request)
+}
+
+fn describe_frame(frame: Option<Frame>, is_request: bool) -> String {
+    let Some(frame) = frame else {
         return "not a Modbus frame".into();
     };
     let meaning = if is_request {

@@ -7,10 +7,11 @@ pub mod order;
 pub mod pdu;
 pub mod rtu;
 mod span;
+pub mod tcp;
 #[cfg(test)]
 mod tests;
 
-pub use describe::{describe, describe_exception};
+pub use describe::{describe, describe_exception, describe_tcp};
 pub use order::Order;
 pub use span::{Span, Table};
 pub use tokio_modbus::{ExceptionCode, Request, Response};

@@ -25,9 +25,13 @@ impl Frame {
     /// Takes all of `bytes` for one frame, if its CRC is right.
     pub fn whole(bytes: &[u8]) -> Option<Self> {
         let (body, crc) = bytes.split_last_chunk()?;
-        let (&unit, pdu) = body.split_first()?;
-        (!pdu.is_empty() && CRC.checksum(body).to_le_bytes() == *crc)
-            .then(|| Self { unit, pdu: pdu.to_vec() })
+        (CRC.checksum(body).to_le_bytes() == *crc).then(|| Self::bare(body))?
+    }
+
+    /// Takes all of `bytes` for a unit and a protocol data unit, as Modbus TCP carries them.
+    pub fn bare(bytes: &[u8]) -> Option<Self> {
+        let (&unit, pdu) = bytes.split_first()?;
+        (!pdu.is_empty()).then(|| Self { unit, pdu: pdu.to_vec() })
     }
 
     /// The function code, without the mark of an exception.
@@ -42,6 +46,11 @@ pub fn encode_request(unit: u8, request: &Request<'_>) -> Vec<u8> {
 
 pub fn encode_reply(unit: u8, function: u8, reply: &Reply) -> Vec<u8> {
     encode(unit, |out| pdu::encode_reply(function, reply, out))
+}
+
+/// Makes an RTU frame of a unit and a protocol data unit.
+pub fn with_crc(message: &[u8]) -> Vec<u8> {
+    [message, &CRC.checksum(message).to_le_bytes()].concat()
 }
 
 fn encode(unit: u8, put_pdu: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {

@@ -1,36 +1,34 @@
 //! Modbus TCP in front of RTU instruments, as a serial gateway provides it.
 
 use std::ops::Range;
+use std::time::Instant;
 
-use crc::{CRC_16_MODBUS, Crc};
-
+use super::Line;
 use crate::protocol::Decoded;
+use crate::protocol::modbus::{rtu, tcp};
 
 pub const PROTOCOL_ID: Range<usize> = 2..4;
-const HEADER: usize = 6;
 
-static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_MODBUS);
-
-/// Gives a request's transaction id, and the request as an RTU frame.
-pub fn unwrap(bytes: &[u8]) -> Decoded<(u16, Vec<u8>)> {
-    match *bytes {
-        [high, low, 0, 0, 0, length @ 2..=254, ref rest @ ..] => {
-            let Some(body) = rest.get(..length.into()) else { return Decoded::Incomplete };
-            let frame = [body, &CRC.checksum(body).to_le_bytes()].concat();
-            let len = HEADER + body.len();
-            Decoded::Complete { frame: (u16::from_be_bytes([high, low]), frame), len }
+impl Line {
+    /// Takes the whole requests from the start of `bytes`. False if they are not Modbus TCP.
+    pub fn receive_modbus_tcp(&mut self, bytes: &mut Vec<u8>, now: Instant) -> bool {
+        loop {
+            match tcp::decode_header(bytes) {
+                Decoded::Incomplete => return true,
+                Decoded::Complete { frame: transaction, len } if len >= tcp::HEADER + 2 => {
+                    let message: Vec<u8> = bytes.drain(..len).skip(tcp::HEADER).collect();
+                    self.hear(&rtu::with_crc(&message), Some(transaction), now);
+                }
+                _ => return false,
+            }
         }
-        _ if bytes.len() < HEADER => Decoded::Incomplete,
-        _ => Decoded::Invalid { skip: bytes.len() },
     }
 }
 
 /// Leaves an RTU frame as it is where there is no transaction.
 pub fn wrap(transaction: Option<u16>, frame: Vec<u8>) -> Vec<u8> {
     match (transaction, frame.split_last_chunk::<2>()) {
-        (Some(id), Some((body, _crc))) => {
-            [&id.to_be_bytes(), &[0, 0], &(body.len() as u16).to_be_bytes(), body].concat()
-        }
+        (Some(id), Some((message, _crc))) => tcp::encode(id, message),
         _ => frame,
     }
 }

@@ -78,7 +78,7 @@ impl Line {
     /// The line with the instruments that a `[[bus]]` describes.
     pub fn for_bus(bus: &BusConfig, seed: u64, now: Instant) -> anyhow::Result<Self> {
         let settings = &bus.settings;
-        let mut line = Self::new(&settings.name, settings.framing, seed, now);
+        let mut line = Self::new(&settings.name, settings.medium.framing(), seed, now);
         for device in &bus.devices {
             let (name, driver) = (&device.spec.name, device.family.name);
             let model = sim::model(driver)
@@ -89,7 +89,7 @@ impl Line {
             // Well past the gateway's wait, which allows for the way there and the reply's length.
             let way = Duration::from_millis(if settings.endpoint.is_network() { 200 } else { 20 });
             let timeout = settings.timeout.unwrap_or(device.family.response_time + way);
-            let lateness = timeout * 3 / 2 + settings.framing.wire_time(64);
+            let lateness = timeout * 3 / 2 + settings.medium.framing().wire_time(64);
             line.add(name, build, lateness).map_err(|why| anyhow!("device `{name}`: {why}"))?;
         }
         Ok(line)

@@ -5,9 +5,8 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Instant;
 
+use super::Line;
 use super::serve::Transport;
-use super::{Line, mbap};
-use crate::protocol::Decoded;
 
 pub(super) struct Server {
     address: SocketAddr,
@@ -36,20 +35,6 @@ impl Server {
         client.set_nodelay(true).ok()?;
         Some(client)
     }
-
-    fn pass_modbus_tcp(&mut self, bytes: &[u8], line: &mut Line, now: Instant) {
-        self.partial.extend_from_slice(bytes);
-        loop {
-            match mbap::unwrap(&self.partial) {
-                Decoded::Incomplete => break,
-                Decoded::Invalid { .. } => break self.client = None,
-                Decoded::Complete { frame: (transaction, frame), len } => {
-                    self.partial.drain(..len);
-                    line.hear(&frame, Some(transaction), now);
-                }
-            }
-        }
-    }
 }
 
 impl Transport for Server {
@@ -77,7 +62,10 @@ impl Transport for Server {
         let mut buffer = [0; 1024];
         match self.client.as_mut().map(|client| client.read(&mut buffer)) {
             Some(Ok(len @ 1..)) if self.speaks_modbus_tcp => {
-                self.pass_modbus_tcp(&buffer[..len], line, now);
+                self.partial.extend_from_slice(&buffer[..len]);
+                if !line.receive_modbus_tcp(&mut self.partial, now) {
+                    self.client = None;
+                }
             }
             Some(Ok(len @ 1..)) => line.receive(&buffer[..len], now),
             Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use flowgate::tag::{Alarms, Failure, Link, Standard, View};
+use flowgate::tag::{Alarms, Failure, LinkState, Standard, View};
 use tokio::time::Instant;
 
 use super::layout::{FAILSAFE_AFTER, SafeValue};
@@ -169,7 +169,7 @@ impl Safety {
 
     pub fn check(&mut self, process: &Process, view: &View<'_>) -> Result<(), Breach> {
         self.follow_timer();
-        let is_online = view.link() == Link::Online;
+        let is_online = view.link() == LinkState::Online;
         self.was_online = self.was_online.map(|was| was || is_online);
         // A blind write is held back where it could open the wrong valve, or needs a range.
         let is_purge = self.safe.setpoint.is_some_and(|percent| percent > 0.0);

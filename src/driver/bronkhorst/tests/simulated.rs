@@ -114,9 +114,9 @@ impl Simulated {
 
     /// Leaves the new driver to be identified.
     pub fn reload(&mut self) {
-        let duty = self.bench.driver.hand_over().unwrap();
+        let handover = self.bench.driver.hand_over().unwrap();
         self.bench = Bench::new(&FAMILIES[0], &self.config).unwrap();
-        self.bench.driver.take_over(duty);
+        self.bench.driver.take_over(handover);
     }
 
     pub async fn restart_gateway(&mut self) {

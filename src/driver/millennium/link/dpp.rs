@@ -71,7 +71,7 @@ impl Dpp {
     pub async fn resync(self, line: &mut Line<'_>) -> Result<(), Error> {
         let fences: [(u8, &[u8]); 3] =
             [(bcp::IDENTITY, &[]), (bcp::PROCESS, &[44, 1]), (dpp::ETP, b"MODSV?\r")];
-        let (code, data) = line.clearest(fences, |(code, _)| (*code).into()).unwrap_or(fences[0]);
+        let (code, data) = line.best_fence(fences, |(code, _)| (*code).into()).unwrap_or(fences[0]);
         let message = self.message(code, data);
         let request =
             Request::new(Effect::Fence, message.encode(), code.into(), dpp::wire_len(LONGEST_BCP));

@@ -43,7 +43,7 @@ impl Htp {
     }
 
     pub async fn resync(self, line: &mut Line<'_>) -> Result<(), Error> {
-        let times = line.clearest(FENCES, |times| *times as u64).unwrap_or(1);
+        let times = line.best_fence(FENCES, |times| *times as u64).unwrap_or(1);
         let bytes = (vec!["MODSV?"; times].join(",") + "\r").into_bytes();
         let request = Request::new(Effect::Fence, bytes, times as u64, times * LONGEST_MODEL);
         let is_model = |field: &str| {

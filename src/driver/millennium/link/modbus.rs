@@ -82,7 +82,7 @@ impl Modbus {
     pub async fn resync(self, line: &mut Line<'_>) -> Result<(), Error> {
         let mut master = self.master();
         let fences = [3, 1, 2, 4].map(|count| Request::ReadHoldingRegisters(FLAGS, count));
-        let fence = line.clearest(&fences, |fence| master.frame(fence, Effect::Fence).kind);
+        let fence = line.best_fence(&fences, |fence| master.frame(fence, Effect::Fence).kind);
         master.ask(line, fence.unwrap_or(&fences[0]), Effect::Fence).await.map(drop)
     }
 

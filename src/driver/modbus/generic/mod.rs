@@ -20,7 +20,7 @@ pub use map::Map;
 
 use self::keys::{DeviceKeys, TagKeys};
 use crate::driver::catalogue::Catalogue;
-use crate::driver::{Driver, Family, Framing, Instrument, Parity, Setup};
+use crate::driver::{Driver, Family, Framing, Instrument, Parity, Setup, Wiring};
 use crate::input::{Keys, Problem};
 use crate::tag::{Command, Standard, TagId, Tags};
 
@@ -31,7 +31,7 @@ pub const FAMILY: Family = Family {
     instruments: "Any Modbus RTU or Modbus TCP instrument",
     protocol: &super::PROTOCOL,
     // The default of Modbus over Serial Line V1.02, 2.5.1 and 3.2.
-    framing: Framing { baud: 19_200, parity: Parity::Even, stop_bits: 1 },
+    wiring: Wiring::Serial(Framing { baud: 19_200, parity: Parity::Even, stop_bits: 1 }),
     // Meters answer within tens of milliseconds. Probing a dead one every 18 s costs under 2 %.
     response_time: Duration::from_millis(300),
     catalogue: &CATALOGUE,
@@ -75,6 +75,10 @@ impl Configured {
 impl Instrument for Configured {
     fn address(&self) -> String {
         format!("address {}", self.map.unit)
+    }
+
+    fn is_broadcast(&self) -> bool {
+        self.map.unit == 0
     }
 
     fn offers(&self, tag: Standard) -> bool {

@@ -14,8 +14,8 @@ use crate::config::{GatewayConfig, ModbusConfig};
 use crate::daemon::Lines;
 use crate::outlet::Services;
 use crate::tag::{
-    Access, Device, DeviceSpec, Exposure, Link, Moment, Readings, Standard, TagDef, TagId, Tags,
-    Type, Unit, Value,
+    Access, Device, DeviceSpec, Exposure, LinkState, Moment, Readings, Standard, TagDef, TagId,
+    Tags, Type, Unit, Value,
 };
 use crate::write::{Route, Rules};
 
@@ -60,7 +60,7 @@ impl Rig {
             readings.absent(Standard::FlowPercent);
             readings.absent(Standard::SetpointPercent);
             readings.absent(Standard::Temperature);
-            device.set_link(Link::Online);
+            device.set_link(LinkState::Online);
             device.store(readings, Moment::now(), |_| None);
         }
         rig

@@ -72,7 +72,7 @@ fn an_offline_instrument_follows_on_offline_except_in_the_overview() {
         (OnOffline::Hold, Ok(vec![0x4148, 0])),
     ] {
         let mut rig = Rig::with(offline_as(on_offline));
-        for (link, quality) in [(Link::NoAnswer, 24), (Link::PortClosed, 8)] {
+        for (link, quality) in [(LinkState::NoAnswer, 24), (LinkState::PortClosed, 8)] {
             rig.devices[0].set_link(link);
             assert_eq!(rig.read(1, 10, 2), flow);
             assert_eq!(rig.read(1, 0, 1).unwrap(), [quality]);
@@ -99,7 +99,7 @@ fn a_value_that_the_instrument_calls_bad_is_not_held() {
 #[test]
 fn the_overview_lays_the_blocks_end_to_end() {
     let mut rig = Rig::new();
-    rig.devices[1].set_link(Link::NoAnswer);
+    rig.devices[1].set_link(LinkState::NoAnswer);
     for unit in [255, 0] {
         let words = rig.read(unit, 110, 102).unwrap();
         assert_eq!((words[0], words[90], words[100]), (0x4148, 24, 0x7FC0));

@@ -68,7 +68,7 @@ async fn writes_that_have_no_instrument_to_go_to() {
     let mut rig = Rig::new();
     assert_eq!(rig.ask(9, &[6, 0, 35, 0, 1]).await, [0x86, 0x0A]);
     assert_eq!(rig.ask(255, &[6, 0, 35, 0, 1]).await, [0x86, 2]);
-    rig.devices[0].set_link(Link::NoAnswer);
+    rig.devices[0].set_link(LinkState::NoAnswer);
     assert_eq!(rig.ask(1, &[6, 0, 35, 0, 1]).await, [0x86, 0x0B]);
 }
 

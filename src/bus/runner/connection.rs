@@ -1,0 +1,86 @@
+//! Moves bytes between an open port and its wire.
+
+use std::io;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use tokio::time::{Instant, timeout};
+
+use crate::bus::Timer;
+use crate::bus::port::Port;
+use crate::bus::wire::Wire;
+
+/// A port that takes longer to accept one frame is stuck.
+const SEND_LIMIT: Duration = Duration::from_millis(250);
+
+/// The port must be opened anew, for this reason.
+pub struct PortLost(pub String);
+
+impl From<io::Error> for PortLost {
+    fn from(error: io::Error) -> Self {
+        Self(error.to_string())
+    }
+}
+
+pub struct Connection<'a> {
+    port: Box<dyn Port>,
+    timer: &'a Timer,
+    /// What has come, and has not been placed yet.
+    received: Vec<u8>,
+}
+
+impl<'a> Connection<'a> {
+    pub fn new(port: Box<dyn Port>, timer: &'a Timer) -> Self {
+        Self { port, timer, received: Vec::new() }
+    }
+
+    /// Sends the next request, if one may leave. True if the wire has moved on.
+    pub async fn send(&mut self, wire: &Mutex<Wire>) -> Result<bool, PortLost> {
+        let silence = wire.lock().take_silence();
+        if let Some(was_write) = silence {
+            self.port.check_after_silence(was_write)?;
+        }
+        if !wire.lock().has_to_send(Instant::now()) {
+            return Ok(false);
+        }
+        // What has come so far is not its reply, and may prolong the gap.
+        if let Some(result) = self.port.receive(&mut self.received).now_or_never() {
+            result?;
+            wire.lock().receive(&mut self.received, Instant::now())?;
+        }
+        let Some(frame) = wire.lock().transmit(Instant::now()) else { return Ok(true) };
+        let mut sending = self.port.send(&frame);
+        // Most ports take it at once, and need no timer.
+        match (&mut sending).now_or_never() {
+            Some(result) => result?,
+            None => timeout(SEND_LIMIT, sending)
+                .await
+                .map_err(|_| io::Error::other("it does not transmit"))??,
+        }
+        Ok(true)
+    }
+
+    /// Waits for bytes, for `until`, or for `news`.
+    pub async fn wait(
+        &mut self,
+        wire: &Mutex<Wire>,
+        until: Instant,
+        news: impl Future<Output = ()>,
+    ) -> Result<(), PortLost> {
+        let nap = wire.lock().nap_until();
+        if let Some(nap) = nap {
+            self.timer.nap_until(nap);
+        }
+        tokio::select! {
+            biased;
+            result = self.port.receive(&mut self.received) => {
+                result?;
+                wire.lock().receive(&mut self.received, Instant::now())?;
+            }
+            () = self.timer.sleep_until(until) => wire.lock().note_silence(&mut self.received, until),
+            () = news => {}
+        }
+        Ok(())
+    }
+}
