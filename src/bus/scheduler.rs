@@ -90,12 +90,20 @@ pub enum Next {
 /// A step that has ended.
 #[derive(Debug, Clone, Copy)]
 pub struct Spent {
-    pub is_write: bool,
-    pub was_probe: bool,
+    pub purpose: Purpose,
     pub is_silent: bool,
     pub took: Duration,
     /// What was left of its timeout when it was given up.
     pub cut: Duration,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Read,
+    Probe,
+    Write,
+    /// A safe value, once more, for an instrument that does not answer.
+    BlindRepeat,
 }
 
 pub struct Scheduler {
@@ -104,6 +112,8 @@ pub struct Scheduler {
     backlog_until: Option<Instant>,
     /// The line time that writes have had more than polls.
     write_lead: Duration,
+    /// Blind repeats leave the line to others for as long as they have had it.
+    blind_at: Option<Instant>,
     /// Idle time that probes may use.
     spare: Duration,
     /// When each recent wait in vain ended, and how long it was.
@@ -117,6 +127,7 @@ impl Scheduler {
         Self {
             has_backlog,
             backlog_until: None,
+            blind_at: None,
             write_lead,
             spare,
             silences,
@@ -160,16 +171,18 @@ impl Scheduler {
             .iter()
             .filter_map(|page| Some((start(page.device, page.due)?, Next::Page(page.device))));
         let read = pages.chain(polls).min_by_key(|(due, _)| *due);
-        let has_room = self.favours_writes() || read.is_none_or(|(due, _)| due > now);
+        let is_idle = read.is_none_or(|(due, _)| due > now);
         let writes = writes.iter().filter_map(|write| {
             let device = devices.get(write.device)?;
-            // A safe value that nobody answers is sent again and again, so it has to share.
-            let is_urgent =
-                write.is_safe_value && (!write.is_repeat || device.standing == Standing::Answering);
-            let held = self.backlog_until.filter(|_| !write.is_safe_value);
+            let is_blind_repeat = write.is_repeat && device.standing != Standing::Answering;
+            let (class, held) = match write.is_safe_value {
+                true if !is_blind_repeat => (0, None),
+                true => (2, self.backlog_until.max(self.blind_at)),
+                false if is_idle || self.favours_writes() => (1, self.backlog_until),
+                false => return None,
+            };
             let due = start(write.device, held.map_or(write.due, |held| held.max(write.due)))?;
-            let rank = (!is_urgent, !write.is_old, device.last_write);
-            (is_urgent || has_room).then_some((due, rank, write.device))
+            Some((due, (class, !write.is_old, device.last_write), write.device))
         });
         let first = writes.clone().filter(|(due, ..)| *due <= now).min_by_key(|(_, rank, _)| *rank);
         match (first, read) {
@@ -192,6 +205,7 @@ impl Scheduler {
             Standing::Offline { since, cost } => self.probe_due(since, cost, census, now),
             Standing::Suspect | Standing::Untried => device.due?,
         };
+        let due = self.backlog_until.map_or(due, |until| until.max(due));
         let Some(answering_due) = census.answering_due else { return Some(due) };
         // After a wait in vain, a device that answers goes before the next such wait.
         if self.last_was_silent && answering_due <= now && window == 1 {
@@ -231,18 +245,24 @@ impl Scheduler {
 
     pub fn note_step(&mut self, step: Spent, window: usize, now: Instant) {
         let share = step.took / window.max(1) as u32;
-        self.write_lead = match step.is_write {
-            true => (self.write_lead + share).min(WRITE_BURST * 10),
-            false => self.write_lead.saturating_sub(share),
-        };
+        match step.purpose {
+            Purpose::Write => self.write_lead = (self.write_lead + share).min(WRITE_BURST * 10),
+            Purpose::BlindRepeat => self.blind_at = Some(now + share),
+            Purpose::Read | Purpose::Probe => {
+                self.write_lead = self.write_lead.saturating_sub(share)
+            }
+        }
         self.last_was_silent = step.is_silent;
         while self.silences.pop_front_if(|(ended, _)| now - *ended > SILENCE_SPAN).is_some() {}
-        if step.is_silent && !step.is_write {
+        if step.is_silent && matches!(step.purpose, Purpose::Read | Purpose::Probe) {
             self.silences.push_back((now, step.took));
-            self.spare =
-                self.spare.saturating_sub(if step.was_probe { share } else { Duration::ZERO });
+            self.spare = self.spare.saturating_sub(if step.purpose == Purpose::Probe {
+                share
+            } else {
+                Duration::ZERO
+            });
         }
-        // A client's write must not wait in a queue that nobody can see, and be applied late.
+        // Nothing but a poll that would tell should join that queue: a write would be applied late.
         let backlog = self.backlog_until.map_or(now, |until| until.max(now)) + step.cut;
         self.backlog_until = (self.has_backlog && step.is_silent).then_some(backlog);
     }
@@ -342,8 +362,12 @@ mod tests {
             cut: u64,
             ended: i64,
         ) -> Self {
-            let step =
-                Spent { is_write, was_probe: false, is_silent, took: ms(took), cut: ms(cut) };
+            let step = Spent {
+                purpose: if is_write { Purpose::Write } else { Purpose::Read },
+                is_silent,
+                took: ms(took),
+                cut: ms(cut),
+            };
             self.scheduler.note_step(step, self.window, self.at(ended));
             self
         }

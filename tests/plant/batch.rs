@@ -80,6 +80,10 @@ async fn a_toggle_is_sent_once_and_is_unconfirmed_if_it_does_not_show() {
         for (count, tag, runs) in [(1, "batch_start", true), (2, "batch_stop", false)] {
             let written = plant.gate.write_named("test", "d0", tag, Ok(true.into())).await;
             assert_eq!(written.map(drop).map_err(|error| error.failure), outcome, "{tag} {millis}");
+            if outcome.is_err() {
+                let again = plant.gate.write_named("test", "d0", tag, Ok(true.into())).await;
+                assert_eq!(again.unwrap_err().failure, Failure::Busy);
+            }
             sleep(SECOND * 3).await;
             let is_dosing = plant.process(0, |process| process.setpoint_percent > 0.0);
             assert_eq!((toggles.load(Relaxed), is_dosing), (count, runs), "{tag} {millis}");

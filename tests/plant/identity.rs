@@ -105,3 +105,20 @@ fn what_cannot_be_checked_is_a_config_error() {
         assert!(error.is_some_and(|error| error.to_string().contains(words)), "{keys}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_swap_that_costs_one_poll_is_noticed_before_any_value_shows() {
+    let right = Plant::steady(&MODBUS, "").await.text(SerialNumber).unwrap();
+    let keys = format!("expect = {{ serial_number = {right} }}\nslow_poll = '1h'");
+    let plant = Plant::online(&MODBUS.config(1, "timeout = '1500ms'", &keys)).await;
+    plant.inject("d0", Fault::Silent, crate::support::When::ONCE);
+    sleep(SECOND).await;
+    plant.cause("d0", Fault::Swap);
+    plant.process(0, |process| (process.frozen, process.flow_percent) = (true, 77.0));
+    plant
+        .throughout(SECOND * 5, "not its flow", || {
+            plant.good(0, FlowPercent).is_none_or(|it| it < 70.0)
+        })
+        .await;
+    assert_eq!(plant.condition(0), Condition::WrongInstrument);
+}

@@ -5,13 +5,15 @@ pub struct Kind {
     pub driver: &'static str,
     /// Further keys of the device.
     pub keys: &'static str,
+    /// The bus's port, and its further keys.
+    pub line: &'static str,
     /// Whether a flipped bit is always noticed.
     pub has_checksum: bool,
     pub has_address: bool,
 }
 
 const fn kind(driver: &'static str, keys: &'static str) -> Kind {
-    Kind { driver, keys, has_checksum: true, has_address: true }
+    Kind { driver, keys, line: "port = \"/dev/none\"", has_checksum: true, has_address: true }
 }
 
 const ML212: &str = "simulate = { variant = \"ml212\" }";
@@ -33,9 +35,14 @@ pub const MILLENNIUM_MODBUS: Kind = kind("millennium-modbus", ML212);
 pub const APLISENS: Kind = kind("aplisens-pem1000", "full_scale = \"72 m3/h\"");
 pub const MODBUS: Kind = kind("modbus", PROFILE);
 
-/// For the fault simulation alone.
+pub const PROPAR_IN_FLIGHT: Kind =
+    Kind { line: "port = \"/dev/none\"\nin_flight = 3", ..PROPAR_BINARY };
+pub const MODBUS_TCP: Kind = Kind { line: "port = \"modbus-tcp://server.example\"", ..MODBUS };
+pub const MODBUS_TCP_IN_FLIGHT: Kind =
+    Kind { line: "port = \"modbus-tcp://server.example\"\nin_flight = 3", ..MODBUS };
 pub const MODBUS_LOOK_ALIKE: Kind = kind("modbus", LOOK_ALIKE);
 
+/// One for each driver, framing and register list.
 pub const ALL: [&Kind; 11] = [
     &PROPAR_BINARY,
     &PROPAR_ASCII,
@@ -58,7 +65,7 @@ impl Kind {
     }
 
     pub fn bus(&self, keys: &str) -> String {
-        format!("[[bus]]\nname = \"line\"\nport = \"/dev/none\"\n{keys}\n")
+        format!("[[bus]]\nname = \"line\"\n{}\n{keys}\n", self.line)
     }
 
     /// A device on which everything that the driver can write is writable.
@@ -91,6 +98,10 @@ impl Kind {
             .map(cells)
             .find(|row| row.get(1).is_some_and(|cell| cell.contains(&format!("`{tag}`"))));
         row.unwrap_or_else(|| panic!("no row {tag}"))[column]
+    }
+
+    pub fn is_serial(&self) -> bool {
+        !self.line.contains("modbus-tcp")
     }
 
     pub fn has(&self, tag: &str) -> bool {

@@ -31,6 +31,8 @@ mod failsafe;
 mod field;
 mod function_check;
 mod identity;
+mod in_flight;
+mod isolation;
 mod journal;
 mod kinds;
 mod log;

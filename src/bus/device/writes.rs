@@ -7,7 +7,9 @@ use super::{Client, Context, Device, Turn};
 use crate::bus::job::{Comparison, Job};
 use crate::bus::step::{Answer, Attempt, Task};
 use crate::driver::Error;
-use crate::tag::{Command, Failure, LinkState, Readings, Standard, TagId, Value, WriteError};
+use crate::tag::{
+    Command, Failure, LinkState, Readings, Standard, TagId, Value, ValveMode, WriteError,
+};
 
 /// A safe value waits this long for an identification before it is sent without one.
 const IDENTIFYING_TIME: Duration = Duration::from_millis(400);
@@ -91,10 +93,11 @@ impl Device {
     /// Not where there is cause to think that another instrument has this address. Where one could
     /// have, only a value that means no flow to any.
     fn may_write_blind(&self, command: &Command) -> bool {
+        let is_release = *command == Command::ValveMode(ValveMode::Control);
         match (self.health.trust(), &self.row().spec.expect) {
             (Trust::Stranger, _) | (Trust::Unverified, Some(_)) => false,
             (Trust::Verified, Some(_)) => command.shuts(),
-            (_, None) => command.shuts() || self.row().view().connections() > 0,
+            (_, None) => command.shuts() || is_release || self.row().view().connections() > 0,
         }
     }
 

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use crate::bus::device::{Client, Context, Device, Turn};
 use crate::bus::meter::Meter;
-use crate::bus::scheduler::{Demand, Next, Page, Scheduler, Spent, Standing, Write};
+use crate::bus::scheduler::{Demand, Next, Page, Purpose, Scheduler, Spent, Standing, Write};
 use crate::bus::step::Attempt;
 use crate::bus::wire::Wire;
 use crate::bus::{Bus, Member};
@@ -194,8 +194,12 @@ impl<'a> Devices<'a> {
         let is_silent = attempt.traffic.was_unanswered;
         let is_cut = is_silent && turn.step.timeout < device.timeout();
         let spent = Spent {
-            is_write: matches!(turn.client, Client::Write(_)),
-            was_probe: device.is_offline() && matches!(turn.client, Client::None),
+            purpose: match &turn.client {
+                Client::Write(job) if job.is_repeat && is_silent => Purpose::BlindRepeat,
+                Client::Write(_) => Purpose::Write,
+                _ if device.is_offline() => Purpose::Probe,
+                _ => Purpose::Read,
+            },
             is_silent,
             took: attempt.took,
             cut: if is_cut {

@@ -26,6 +26,8 @@ pub struct Rest {
     line: Need,
     /// `None` once a later request has gone unanswered.
     last_reply: Option<Instant>,
+    has_answered: bool,
+    has_missed: bool,
 }
 
 #[derive(Debug, Default)]
@@ -43,16 +45,19 @@ impl Rest {
 
     /// The silence on the line before a request.
     pub fn quiet(&self) -> Duration {
-        self.line.rest
+        // One that has never answered may only have been asked too soon each time.
+        if self.has_missed && !self.has_answered { SHORTEST * 2 } else { self.line.rest }
     }
 
     pub fn answered(&mut self, exchange: &Finished, now: Instant) {
         self.own.answered(self.last_reply.replace(now).map(|reply| exchange.sent_at - reply));
         self.line.answered(exchange.pause);
+        self.has_answered = true;
     }
 
     /// Whether the request may have come too soon.
     pub fn missed(&mut self, device: &str, exchange: &Finished) -> bool {
+        self.has_missed = true;
         let Some(reply) = self.last_reply.take().filter(|_| exchange.outcome == Outcome::Silent)
         else {
             return false;

@@ -246,7 +246,7 @@ impl Driver for Propar {
             }
             other => other?,
         };
-        if self.profile.is_outdated_by(&values) {
+        if self.profile.is_outdated_by(&values) || self.profile.has_other_function(&values) {
             self.start_over(out);
             return Ok(());
         }

@@ -63,9 +63,12 @@ fn wanted(tags: &Tags, extras: &[Extra], profile: &Profile) -> Vec<Step> {
     let quantity = |float, counts| {
         [if profile.gave(float) { float } else { counts }, CAPACITY, CAPACITY_UNIT, CAPACITY_ZERO]
     };
-    // The capacity goes with each flow and setpoint: it changes with the gas and with the unit.
+    // The control function would cost each sample seven bytes, so at 0 it goes with the control mode.
     let function = Some(CONTROL_FUNCTION).filter(|function| profile.gave(*function));
-    let in_use = |setpoint: &[Parameter]| [setpoint, function.as_slice()].concat();
+    let unusual = function.filter(|function| profile.values.byte(*function) != Some(0));
+    let in_use = |setpoint: &[Parameter]| [setpoint, unusual.as_slice()].concat();
+    let mode = [&[CONTROL_MODE], function.as_slice()].concat();
+    // The capacity goes with each flow and setpoint: it changes with the gas and with the unit.
     let mut steps = vec![
         standard(range.is_some(), Flow, &quantity(F_MEASURE, MEASURE)),
         standard(shares, FlowPercent, &[MEASURE, CAPACITY]),
@@ -74,13 +77,13 @@ fn wanted(tags: &Tags, extras: &[Extra], profile: &Profile) -> Vec<Step> {
         standard(true, Alarms, &[ALARM_INFO]),
         standard(profile.has_range(), FullScale, &[CAPACITY, CAPACITY_UNIT, CAPACITY_ZERO]),
         standard(true, Fluid, &[FLUID_NAME]),
-        standard(controls, ValveMode, &[CONTROL_MODE]),
+        standard(controls, ValveMode, &mode),
         standard(profile.has_thermometer(), Temperature, &[TEMPERATURE]),
         standard(profile.has_total(), Total, &[COUNTER_VALUE, COUNTER_UNIT, COUNTER_MODE]),
         standard(controls, ValvePercent, &[VALVE_OUTPUT]),
         standard(true, SerialNumber, &[SERIAL_NUMBER]),
         // These two tell whether the measure is the process value at all.
-        step(None, tags.slow_period(), &[CONTROL_MODE]),
+        step(None, tags.slow_period(), &mode),
         step(None, tags.slow_period(), &[MONITOR_MODE]),
     ];
     if range.is_some_and(|range| range.unchecked) {

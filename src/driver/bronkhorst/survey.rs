@@ -58,6 +58,12 @@ impl Profile {
         parameters.iter().copied().filter(|parameter| self.has(*parameter)).collect()
     }
 
+    /// The plan depends on whether the control function is 0.
+    pub fn has_other_function(&self, now: &Values) -> bool {
+        let both = self.values.byte(CONTROL_FUNCTION).zip(now.byte(CONTROL_FUNCTION));
+        both.is_some_and(|(before, now)| (before == 0) != (now == 0))
+    }
+
     pub fn is_controller(&self) -> bool {
         self.has(SETPOINT) && self.values.byte(SENSOR_TYPE).is_none_or(|kind| kind & METER == 0)
     }

@@ -78,3 +78,19 @@ async fn a_valve_that_an_earlier_run_closed_shows_it_too() {
         assert!(!is_tripped(&plant) && valve(&plant) == Valve::Control, "{kind:?}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn so_is_that_of_a_device_that_gets_nothing_but_keepalives() {
+    let config = MODBUS.config(1, "", TO_CLOSED).replace("\"valve_mode\", ", "");
+    let plant = Plant::online(&config).await;
+    sleep(SECOND * 5).await;
+    for second in 0..10 {
+        plant.write(Keepalive, 1).await.unwrap();
+        if second == 2 {
+            plant.process(0, |process| process.valve = Valve::Control);
+        }
+        sleep(SECOND).await;
+    }
+    assert!(!is_tripped(&plant) && valve(&plant) == Valve::Control);
+    plant.within(SECOND * 3, "closed again", || valve(&plant) == Valve::Closed).await;
+}

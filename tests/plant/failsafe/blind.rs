@@ -86,3 +86,39 @@ async fn nor_to_one_that_has_answered_as_another_kind() {
     let log = plant.take_log();
     assert!(log.len() > 10 && log.iter().all(|record| record.request[1] < 5), "{log:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn neither_many_mute_instruments_nor_a_long_timeout_make_it_late() {
+    let failsafe = TO_ZERO.replace("3s", "30s");
+    let server = Kind { line: "port = 'tcp://server.example:4001'", ..MODBUS };
+    let cases = [
+        (&MODBUS, 20, ""),
+        (&server, 8, ""),
+        (&kinds::MODBUS_TCP, 8, ""),
+        (&kinds::PROPAR_BINARY, 2, "timeout = '5s'"),
+    ];
+    for ((kind, count, bus_keys), mute_for) in
+        cases.into_iter().flat_map(|case| [(case, 20.0), (case, 0.1)])
+    {
+        let plant = Plant::new(&kind.config(count, bus_keys, &failsafe));
+        (0..count).for_each(|at| plant.process(at, |process| process.setpoint_percent = 60.0));
+        sleep(SECOND.mul_f64(30.0 - mute_for)).await;
+        plant.cause("line", Fault::LostReply);
+        sleep(SECOND.mul_f64(mute_for)).await;
+        let are_safe =
+            || (0..count).all(|at| plant.process(at, |process| process.setpoint_percent == 0.0));
+        plant.within(SECOND * 2, &format!("{kind:?} {mute_for}"), are_safe).await;
+        plant.lines.stop().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_valve_that_a_client_forced_open_is_remembered_without_a_reading() {
+    for kind in with_valve_modes() {
+        let plant = Plant::steady(kind, TO_ZERO).await;
+        plant.write(ValveMode, 2).await.unwrap();
+        plant.cause("d0", Fault::LostReply);
+        let plant = plant.reload(&kind.config(1, "", &format!("{TO_ZERO}\npoll = '1s'"))).await;
+        plant.within(SECOND * 5, kind.driver, || valve(&plant) == Valve::Control).await;
+    }
+}

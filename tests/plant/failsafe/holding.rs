@@ -1,8 +1,16 @@
 //! A tripped failsafe gets the instrument to its safe value, and keeps it there.
 
+use std::io;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use flowgate::bus::Settings;
+use flowgate::bus::port::{Opener, Port};
+
 use super::*;
 use crate::kinds::{BURKERT_LIST_0, PROPAR_BINARY};
 use crate::plant::parse_with_warnings;
+use crate::support::MemoryLine;
 
 fn modbus_with(tags: &str, keys: &str) -> String {
     let device = format!("name = 'd0'\ndriver = 'modbus'\naddress = 1\n{keys}\ntag = [{tags}]");
@@ -185,4 +193,62 @@ async fn a_valve_that_ignores_the_safe_setpoint_is_closed_until_it_takes_one() {
     plant
         .within(SECOND, "resumed", || valve(&plant) == Valve::Control && !is_tripped(&plant))
         .await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_valve_that_was_forced_before_the_trip_is_seen_however_slow_the_slow_poll() {
+    let plant = Plant::steady(&MODBUS, &format!("{TO_ZERO}\nslow_poll = '1h'")).await;
+    plant.process(0, |process| process.valve = Valve::Open);
+    plant.within(SECOND * 4, "control", || valve(&plant) == Valve::Control).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_instruments_own_safety_mode_is_not_ended_for_a_purge() {
+    let keys = format!("{TO_TEN_PERCENT}\nsimulate = {{ variant = 'safety' }}");
+    let plant = Plant::new(&BURKERT_LIST_0.config(1, "", &keys));
+    sleep(SECOND * 30).await;
+    assert_eq!(take_safe_writes(&plant), ["setpoint_percent 10 ok"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reading_decides_what_an_unanswered_write_has_done() {
+    for (fault, ends_as) in [(Fault::LostReply, Valve::Control), (Fault::Silent, Valve::Closed)] {
+        let config = crate::plant::parse(&MODBUS.config(1, "", TO_ZERO));
+        let line = MemoryLine::for_bus(&config, 1);
+        let plant = Plant::with_opener(&config, line.clone(), Arc::new(Deaf((), line, fault)));
+        plant.process(0, |process| process.setpoint_percent = 60.0);
+        sleep(SECOND * 10).await;
+        assert_eq!(valve(&plant), ends_as);
+        let (silent, is_warned) =
+            (plant.figures().silent, !plant.devices[0].view().failsafe_warnings().is_empty());
+        sleep(SECOND * 30).await;
+        assert_eq!(
+            (plant.figures().silent > silent, is_warned),
+            (fault == Fault::Silent, fault == Fault::Silent)
+        );
+    }
+}
+
+/// Each write of the setpoint meets the fault.
+struct Deaf<T>(T, MemoryLine, Fault);
+
+#[async_trait]
+impl Opener for Deaf<()> {
+    async fn open(&self, settings: &Settings) -> io::Result<Box<dyn Port>> {
+        Ok(Box::new(Deaf(self.1.open(settings).await?, self.1.clone(), self.2)))
+    }
+}
+
+#[async_trait]
+impl Port for Deaf<Box<dyn Port>> {
+    async fn send(&mut self, frame: &[u8]) -> io::Result<()> {
+        if frame[1..4] == [16, 0, 2] {
+            self.1.with(|line| line.inject("d0", self.2, When::ONCE));
+        }
+        self.0.send(frame).await
+    }
+
+    async fn receive(&mut self, buffer: &mut Vec<u8>) -> io::Result<()> {
+        self.0.receive(buffer).await
+    }
 }

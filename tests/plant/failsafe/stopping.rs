@@ -35,12 +35,12 @@ async fn one_that_is_not_confirmed_in_time_is_an_error_and_holds_up_nothing() {
         plant.write_to(device, SetpointPercent, 50.0).await.unwrap();
     }
     plant.cause("d0", Fault::LostReply);
-    (1..3).for_each(|device| plant.cause(&format!("d{device}"), Fault::Silent));
+    (1..7).for_each(|device| plant.cause(&format!("d{device}"), Fault::Silent));
     let (log, line, asked) = (Log::start(), plant.line.clone(), Instant::now());
     plant.lines.stop().await;
     assert!(asked.elapsed() < SECOND * 19 / 10, "{:?}", asked.elapsed());
     let errors = log.take().into_iter().filter(|line| line.starts_with("ERROR the safe value"));
-    assert_eq!(errors.count(), 3);
+    assert_eq!(errors.count(), 7);
     assert_eq!(
         ["d0", "d7"].map(|name| line.with(|line| line.process(name).unwrap().setpoint_percent)),
         [0.0; 2]
@@ -63,4 +63,22 @@ async fn a_reload_writes_it_only_for_an_instrument_that_leaves_the_config() {
     let plant = plant.reload(&MODBUS.config(1, "", ON_STOP)).await;
     assert_eq!(setpoint(&plant), 0.0);
     assert!(!is_tripped(&plant));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_valve_that_another_master_has_forced_open_is_seen_before_the_stop() {
+    let plant = Plant::steady(&MODBUS, &format!("{ON_STOP}\nslow_poll = '1h'")).await;
+    plant.process(0, |process| process.valve = Valve::Open);
+    let line = plant.line.clone();
+    plant.lines.stop().await;
+    assert_eq!(line.with(|line| line.process("d0").unwrap().valve), Valve::Control);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_instrument_at_a_new_address_inherits_no_alarm() {
+    let plant = Plant::online(&MODBUS.config(2, "", ON_STOP)).await;
+    let plant = plant.reload(&MODBUS.config(1, "", ON_STOP)).await;
+    let plant =
+        plant.reload(&MODBUS.config(1, "", ON_STOP).replace("address = 3", "address = 4")).await;
+    plant.throughout(SECOND * 5, "no alarm", || !is_tripped(&plant)).await;
 }

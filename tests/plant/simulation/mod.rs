@@ -21,6 +21,7 @@ use gateway::Gateway;
 use layout::{Known, Layout};
 use truth::{Tally, Truth};
 
+const KINDS: u64 = kinds::ALL.len() as u64 + 4;
 const LEAST_SEEDS: u64 = 4;
 const STORMS_PER_SEED: usize = 3;
 const STORM: Duration = Duration::from_secs(20);
@@ -30,9 +31,10 @@ const RECOVERY: Duration = Duration::from_secs(25);
 
 for_every_kind!(the_promises_hold);
 
-#[tokio::test(start_paused = true)]
-async fn the_promises_hold_where_all_replies_look_alike() {
-    the_promises_hold(&kinds::MODBUS_LOOK_ALIKE).await;
+mod the_promises_hold_also {
+    for_every_kind!(@ the_promises_hold:
+        where_all_replies_look_alike MODBUS_LOOK_ALIKE, with_propar_in_flight PROPAR_IN_FLIGHT,
+        on_modbus_tcp MODBUS_TCP, with_modbus_tcp_in_flight MODBUS_TCP_IN_FLIGHT);
 }
 
 fn setting(name: &str, usual: u64) -> u64 {
@@ -40,18 +42,14 @@ fn setting(name: &str, usual: u64) -> u64 {
 }
 
 async fn the_promises_hold(kind: &'static Kind) {
-    let goal = setting("FLOWGATE_EXCHANGES", 0).div_ceil(kinds::ALL.len() as u64);
+    let goal = setting("FLOWGATE_EXCHANGES", 0).div_ceil(KINDS);
     let (known, first) = (Known::of(kind).await, setting("FLOWGATE_SEED", 1));
     let (mut tally, mut seed) = (Tally::default(), first);
     while tally.exchanges < goal || seed < first + LEAST_SEEDS {
         tally = run(kind, &known, seed, tally).await;
         seed += 1;
     }
-    println!(
-        "{} {}: {tally:?}",
-        kind.driver,
-        kind.keys.split('"').nth(1).filter(|word| word.len() < 9).unwrap_or("")
-    );
+    println!("{}: {tally:?}", std::thread::current().name().unwrap_or(kind.driver));
     assert!(tally.faults > 0 && tally.values_checked > tally.exchanges / 4, "{tally:?}");
     assert!(tally.writes_accepted > 0 && tally.writes_failed > 0, "{tally:?}");
     assert!(tally.reloads > 0 && tally.restarts > 0, "{tally:?}");

@@ -11,12 +11,13 @@ use super::truth::Truth;
 use crate::support::{Fault, MemoryLine, Valve, When};
 
 /// What no receiver can detect is left out: a flipped bit without a checksum, and a cut-off reply
-/// that other bytes happen to complete, which passes an 8-bit checksum one time in 256.
+/// that other bytes happen to complete, which passes an 8-bit checksum one time in 256. TCP
+/// cuts no frame short.
 pub fn arm_faults(line: &MemoryLine, layout: &Layout, rng: &mut Rng) {
     use Fault::*;
     let mut faults = vec![Silent, LostReply, Split, Lag];
     match rng.u8(..4) {
-        0 => faults.push(Truncated),
+        0 if layout.kind.is_serial() => faults.push(Truncated),
         1 if layout.kind.has_checksum => faults.push(Corrupt),
         2 => faults = vec![Lag],
         _ => faults.extend([Late, Stray, Foreign, Unasked]),
@@ -89,6 +90,13 @@ pub async fn disturb(
                     27 => gateway.reload(|layout| layout.retries = layout.retries % 3 + 1).await,
                     _ => gateway.restart(),
                 }
+            }
+            30 => {
+                let (fault, count) =
+                    ([Fault::Silent, Fault::LostReply][rng.usize(..2)], rng.u32(3..12));
+                names(layout).for_each(|name| {
+                    line.with(|line| line.inject(&name, fault, When::Next(count)))
+                });
             }
             _ => truth.vary(device, &mut rng),
         }
