@@ -6,8 +6,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Map, Value};
 
 use super::counted;
-use super::errand::{Failed, Target};
-use crate::control::{Errand, Reply};
+use super::operation::{Failed, Target};
+use crate::control::{Operation, Reply};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -55,7 +55,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         let text = if as_json { json_lines(&records)? } else { csv_rows(&records, &mut columns)? };
         Ok(bar.suspend(|| io::stdout().write_all(&text))?)
     };
-    let result = args.target.run(&config, Errand::Archive { kind: args.kind.clone() }, print).await;
+    let result =
+        args.target.run(&config, Operation::Archive { kind: args.kind.clone() }, print).await;
     bar.finish_and_clear();
     result?;
     writeln!(io::stderr(), "{}", counted(bar.position(), "record"))?;

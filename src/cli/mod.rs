@@ -3,10 +3,10 @@
 mod archive;
 mod check;
 mod demo;
-mod errand;
 mod generate;
 mod health;
 mod map;
+mod operation;
 mod read;
 mod run;
 mod scan;
@@ -187,7 +187,7 @@ fn report(error: &anyhow::Error) -> ExitCode {
     }
     let prefix = if error.is::<Invalid>() { "" } else { "error: " };
     let _ = writeln!(io::stderr(), "{prefix}{error:#}");
-    error.downcast_ref().map_or(1, errand::Failed::exit_code).into()
+    error.downcast_ref().map_or(1, operation::Failed::exit_code).into()
 }
 
 fn driver_names() -> PossibleValuesParser {

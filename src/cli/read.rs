@@ -2,9 +2,9 @@
 
 use std::io::{self, IsTerminal, Write};
 
-use super::errand::{Failed, Target};
+use super::operation::{Failed, Target};
 use super::table;
-use crate::control::{Errand, Reply, TagValue};
+use crate::control::{Operation, Reply, TagValue};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -22,7 +22,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let config = args.target.file.load_lines()?;
-    let errand = Errand::Read { tags: args.tags.clone(), watch: args.watch };
+    let operation = Operation::Read { tags: args.tags.clone(), watch: args.watch };
     let redraws = args.watch && !args.json && !args.target.trace && io::stdout().is_terminal();
     let print = |reply| {
         let Reply::Values { offline, tags } = reply else { return Ok(()) };
@@ -42,7 +42,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         let bad = tags.iter().find(|tag| tag.text.is_none() && !args.tags.is_empty());
         match (offline, bad) {
             _ if args.watch => Ok(()),
-            (Some(message), _) => Err(Failed::Errand { error: "offline".into(), message }.into()),
+            (Some(message), _) => {
+                Err(Failed::Operation { error: "offline".into(), message }.into())
+            }
             (None, Some(tag)) => {
                 let message = format!("{} has no value: {}", tag.name, field(tag, "reason"));
                 Err(Failed::Absent(message).into())
@@ -50,7 +52,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             (None, None) => Ok(()),
         }
     };
-    args.target.run(&config, errand, print).await
+    args.target.run(&config, operation, print).await
 }
 
 fn field<'a>(tag: &'a TagValue, key: &str) -> &'a str {

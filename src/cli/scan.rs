@@ -8,7 +8,7 @@ use std::time::Duration;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::errand::Failed;
+use super::operation::Failed;
 use super::{counted, table};
 use crate::bus::port::{Endpoint, SystemPorts};
 use crate::daemon::Signals;

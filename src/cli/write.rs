@@ -4,8 +4,8 @@ use std::io::{self, Write};
 
 use serde_json::json;
 
-use super::errand::{Failed, Target};
-use crate::control::{Errand, Reply};
+use super::operation::{Failed, Target};
+use crate::control::{Operation, Reply};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -23,7 +23,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let config = args.target.file.load_lines()?;
-    let errand = Errand::Write { tag: args.tag.clone(), value: args.value.clone() };
+    let operation = Operation::Write { tag: args.tag.clone(), value: args.value.clone() };
     let print = |reply| {
         let Reply::Written { value } = reply else { return Ok(()) };
         let (device, tag) = (&args.target.device, &args.tag);
@@ -35,9 +35,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         };
         Ok(writeln!(io::stdout(), "{text}")?)
     };
-    let mut result = args.target.run(&config, errand, print).await;
+    let mut result = args.target.run(&config, operation, print).await;
     if let Err(error) = &mut result
-        && let Some(Failed::Errand { error, message }) = error.downcast_mut()
+        && let Some(Failed::Operation { error, message }) = error.downcast_mut()
         && error == "bad_value"
         && args.value.contains(',')
         && args.value.replace(',', ".").parse::<f64>().is_ok()

@@ -25,12 +25,14 @@ pub enum Request {
         /// Where the caller's config has the device: the daemon may run another config.
         port: String,
         trace: bool,
-        errand: Errand,
+        /// A running daemon may be one release older than the command.
+        #[serde(rename = "errand")]
+        operation: Operation,
     },
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub enum Errand {
+pub enum Operation {
     /// No tags means all.
     Read {
         tags: Vec<String>,
@@ -76,7 +78,7 @@ pub enum Reply {
         error: String,
         message: String,
     },
-    /// The errand is complete.
+    /// The operation is complete.
     Done,
 }
 

@@ -8,7 +8,7 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWrite
 use tokio::sync::mpsc;
 use tokio::time::{interval, sleep, timeout};
 
-use super::{Errand, Reply, Request, TagValue};
+use super::{Operation, Reply, Request, TagValue};
 use crate::driver::{self, ArchivePage};
 use crate::input::did_you_mean;
 use crate::outlet::{Services, payload};
@@ -62,7 +62,7 @@ async fn answer(request: Request, services: &Services, who: &str, replies: mpsc:
             let dead = buses.iter().filter(|bus| !bus.is_alive());
             Reply::Health { dead_lines: dead.map(|bus| bus.name.clone()).collect() }
         }
-        Request::Device { device, port, trace, errand } => {
+        Request::Device { device, port, trace, operation } => {
             let bus = buses.iter().find(|bus| bus.endpoint == port);
             let route = services.gate.route(&device);
             let own_bus = route.as_ref().and_then(|route| {
@@ -71,7 +71,7 @@ async fn answer(request: Request, services: &Services, who: &str, replies: mpsc:
             match (route, own_bus, bus) {
                 (Some(route), Some(bus), _) => {
                     Session { services, who, route, bus, replies: &replies }
-                        .run(errand, trace)
+                        .run(operation, trace)
                         .await
                 }
                 (_, _, Some(_)) => failed(&Failure::UnknownTag.because(format!(
@@ -97,17 +97,17 @@ struct Session<'a> {
 }
 
 impl Session<'_> {
-    async fn run(&self, errand: Errand, trace: bool) -> Reply {
+    async fn run(&self, operation: Operation, trace: bool) -> Reply {
         self.send(Reply::Accepted).await;
         let work = async {
-            match &errand {
-                Errand::Read { tags, watch } => self.read(tags, *watch).await,
-                Errand::Write { tag, value } => self.write(tag, value).await,
-                Errand::Archive { kind } => self.archive(kind).await,
+            match &operation {
+                Operation::Read { tags, watch } => self.read(tags, *watch).await,
+                Operation::Write { tag, value } => self.write(tag, value).await,
+                Operation::Archive { kind } => self.archive(kind).await,
             }
         };
         // A read is answered from the table, so its trace starts with the frames that filled it.
-        let is_read = matches!(errand, Errand::Read { .. });
+        let is_read = matches!(operation, Operation::Read { .. });
         let mut seen =
             if is_read { 0 } else { self.bus.frames_after(0).last().map_or(0, |f| f.number) };
         let (mut work, mut ticks) = (std::pin::pin!(work), interval(REFRESH));
@@ -139,7 +139,7 @@ impl Session<'_> {
                     hex: to_hex(frame.bytes.as_deref().unwrap_or_default()),
                     meaning: self.bus.meaning(frame.direction, frame.bytes.as_deref()),
                 };
-                // Waiting for room here would hold up the errand, which may hold the room.
+                // Waiting for room here would hold up the operation, which may hold the room.
                 if self.replies.try_send(reply).is_err() {
                     return seen - 1;
                 }

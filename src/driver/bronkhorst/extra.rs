@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::CATALOGUE;
 use super::chain::Values;
-use super::link::Storage;
+use super::master::Storage;
 use crate::driver::{Error, Setup};
 use crate::input::Problem;
 use crate::protocol::propar::parameter::{CAPACITY_UNIT, COUNTER_UNIT, IDENTIFICATION};

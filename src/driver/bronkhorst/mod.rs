@@ -3,7 +3,7 @@
 mod chain;
 mod control;
 mod extra;
-mod link;
+mod master;
 mod plan;
 mod range;
 mod report;
@@ -23,7 +23,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use self::extra::Extra;
-use self::link::{Expect, Link};
+use self::master::{Expect, ProparMaster};
 use self::plan::Step;
 use self::report::Status;
 use self::resume::Resume;
@@ -63,7 +63,7 @@ static NUMBERING: Numbering = Numbering {
     read: |bytes| {
         propar::Framing::Binary.decode(bytes).map(|frame| Numbered {
             number: u16::from_be_bytes([frame.node, frame.sequence]),
-            may_be_overflow: matches!(frame.message, propar::Message::Error(code) if link::undelivered(code) != Error::Silent),
+            may_be_overflow: matches!(frame.message, propar::Message::Error(code) if master::undelivered(code) != Error::Silent),
         })
     },
 };
@@ -130,7 +130,7 @@ impl Instrument for Node {
         let extras: Vec<_> = tags.extras().filter_map(Extra::of).collect();
         let profile = Profile::default();
         Box::new(Propar {
-            link: Link::new(self.framing, self.node),
+            master: ProparMaster::new(self.framing, self.node),
             steps: plan::steps(tags, &extras, &profile),
             survey: Survey::new(&extras),
             tags: tags.clone(),
@@ -144,7 +144,7 @@ impl Instrument for Node {
 }
 
 struct Propar {
-    link: Link,
+    master: ProparMaster,
     tags: Tags,
     extras: Vec<Extra>,
     survey: Survey,
@@ -186,7 +186,7 @@ impl Driver for Propar {
         Some(Box::new(Legacy {
             serial_number: self.serial_number.clone(),
             resume: self.status.resume,
-            owes_lock: self.link.owes_lock,
+            owes_lock: self.master.owes_lock,
         }))
     }
 
@@ -194,7 +194,7 @@ impl Driver for Propar {
         if let Ok(legacy) = handover.downcast::<Legacy>() {
             self.serial_number = legacy.serial_number;
             self.status.resume = legacy.resume;
-            self.link.owes_lock = legacy.owes_lock;
+            self.master.owes_lock = legacy.owes_lock;
         }
     }
 
@@ -203,14 +203,14 @@ impl Driver for Propar {
         line: &mut Line<'_>,
         out: &mut Readings,
     ) -> Result<Progress, Error> {
-        let Some(profile) = self.survey.step(&mut self.link, line).await? else {
+        let Some(profile) = self.survey.step(&mut self.master, line).await? else {
             return Ok(Progress::More);
         };
         let serial_number = profile.values.value(SERIAL_NUMBER);
         if serial_number != self.serial_number {
             self.serial_number = serial_number;
             self.status = Status::default();
-            self.link.forget_lock();
+            self.master.forget_lock();
         }
         self.status.begin(&profile.values);
         report::identity(&profile, out);
@@ -224,7 +224,7 @@ impl Driver for Propar {
             id,
             every: step.every,
             tags: step.tags.clone(),
-            bytes: step.chain.usual_bytes(self.link.framing),
+            bytes: step.chain.usual_bytes(self.master.framing),
         };
         self.steps.iter().enumerate().map(poll).collect()
     }
@@ -235,10 +235,10 @@ impl Driver for Propar {
         line: &mut Line<'_>,
         out: &mut Readings,
     ) -> Result<(), Error> {
-        self.link.lock_if_owed(line).await?;
+        self.master.lock_if_owed(line).await?;
         let step = self.steps.get(id).ok_or_else(|| Error::Unsupported("no such poll".into()))?;
         let expect = if step.doubtful { Expect::Anything } else { Expect::Values };
-        let values = match self.link.read(line, &step.chain, expect).await {
+        let values = match self.master.read(line, &step.chain, expect).await {
             // The status does not say which parameter is at fault. A survey finds out.
             Err(Error::Unsupported(why) | Error::Refused(why)) if !step.doubtful => {
                 out.identify_again = true;
@@ -288,6 +288,6 @@ impl Driver for Propar {
     }
 
     async fn resync(&mut self, line: &mut Line<'_>) -> Result<(), Error> {
-        self.link.fence(line).await
+        self.master.fence(line).await
     }
 }

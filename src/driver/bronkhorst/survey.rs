@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 
 use super::chain::{Chain, Values};
 use super::extra::Extra;
-use super::link::{Expect, Link};
+use super::master::{Expect, ProparMaster};
 use super::range::{Range, SPELLINGS};
 use crate::driver::{Error, Line};
 use crate::protocol::propar::Parameter;
@@ -149,13 +149,13 @@ impl Survey {
     /// Makes one exchange. The last gives the profile.
     pub async fn step(
         &mut self,
-        link: &mut Link,
+        master: &mut ProparMaster,
         line: &mut Line<'_>,
     ) -> Result<Option<Profile>, Error> {
         if let Some(chain) = self.pending.front() {
             let is_first = chain.iter().eq([MEASURE]);
             let expect = if is_first { Expect::Values } else { Expect::Anything };
-            match link.read(line, chain, expect).await {
+            match master.read(line, chain, expect).await {
                 Ok(values) => self.found(values),
                 Err(Error::Unsupported(why)) if is_first => {
                     return Err(Error::Refused(format!("this node measures nothing: {why}")));

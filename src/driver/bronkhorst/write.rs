@@ -5,7 +5,7 @@ use super::Propar;
 use super::chain::{Chain, Values};
 use super::control::ControlMode;
 use super::extra::{Extra, NEEDS_SERVICE};
-use super::link::{Expect, Storage};
+use super::master::{Expect, Storage};
 use super::target::Target;
 use crate::driver::{Error, Line};
 use crate::protocol::propar::parameter::*;
@@ -44,7 +44,7 @@ impl Propar {
         check_function(&now)?;
         self.check_not_forced(&now, line).await?;
         let target = Target::of(setpoint, &self.profile, &now).map_err(refused)?;
-        self.link.write(line, target.parameter, target.datum(), Storage::Volatile).await?;
+        self.master.write(line, target.parameter, target.datum(), Storage::Volatile).await?;
         self.status.resume.note_setpoint(target.share);
         if !self.profile.repeats_setpoint() {
             return Ok(());
@@ -73,7 +73,7 @@ impl Propar {
             None => self.mode_to_resume(&state, line, out).await?,
         };
         if wanted != ValveMode::Control || now != target {
-            self.link.write(line, CONTROL_MODE, Datum::Byte(target.0), Storage::Volatile).await?;
+            self.master.write(line, CONTROL_MODE, Datum::Byte(target.0), Storage::Volatile).await?;
             self.awaited = Some(Awaited::Mode(target));
             return self.read_back(line, out).await;
         }
@@ -89,7 +89,7 @@ impl Propar {
         if allowed.is_some_and(|ways| ways & RESET_BY_BUS == 0) {
             return Err(refused("the instrument's reset_counter_enable forbids a reset by bus"));
         }
-        self.link.write(line, RESET, Datum::Byte(RESET_COUNTER), Storage::Persistent).await
+        self.master.write(line, RESET, Datum::Byte(RESET_COUNTER), Storage::Persistent).await
     }
 
     pub(super) async fn write_extra(
@@ -109,7 +109,7 @@ impl Propar {
             return Err(Error::Unsupported(why));
         }
         let datum = extra.datum(value)?;
-        self.link.write(line, extra.parameter, datum.clone(), extra.storage).await?;
+        self.master.write(line, extra.parameter, datum.clone(), extra.storage).await?;
         // An override may follow before any poll has seen this mode.
         if let (CONTROL_MODE, Datum::Byte(mode)) = (extra.parameter, datum) {
             self.status.resume.note_mode(ControlMode(mode));
@@ -194,7 +194,7 @@ impl Propar {
         if chain.iter().len() == 0 {
             return Ok(Values::default());
         }
-        let values = self.link.read(line, &chain, Expect::Values).await?;
+        let values = self.master.read(line, &chain, Expect::Values).await?;
         self.status.note(&values);
         Ok(values)
     }
@@ -205,7 +205,7 @@ impl Propar {
         setting: Parameter,
         line: &mut Line<'_>,
     ) -> Result<Option<u8>, Error> {
-        match self.link.read(line, &Chain::of(&[setting]), Expect::Anything).await {
+        match self.master.read(line, &Chain::of(&[setting]), Expect::Anything).await {
             Err(Error::Unsupported(_)) => Ok(None),
             other => Ok(other?.byte(setting)),
         }
@@ -265,7 +265,7 @@ impl Propar {
             }
             _ => return Err(refused("neither a setpoint nor a valve mode")),
         };
-        self.link.write(line, parameter, datum, Storage::Volatile).await
+        self.master.write(line, parameter, datum, Storage::Volatile).await
     }
 }
 

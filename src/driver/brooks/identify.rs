@@ -100,27 +100,27 @@ impl Brooks {
             self.restart();
             return Ok(Progress::More);
         }
-        self.known.details.follow(self.link.flags());
+        self.known.details.follow(self.master.flags());
         self.known.step = next.unwrap_or(step);
         Ok(if next.is_some() { Progress::More } else { Progress::Done })
     }
 
     async fn find(&mut self, line: &mut Line<'_>) -> Result<Step, Error> {
         let Target::Tag(name) = &self.target else {
-            self.link.identify(line, command::IDENTITY, &[]).await?;
+            self.master.identify(line, command::IDENTITY, &[]).await?;
             return Ok(Step::Settings);
         };
-        let identity = self.link.identify(line, brooks::IDENTITY_BY_TAG, name).await?;
-        self.link.address = identity.long_address();
+        let identity = self.master.identify(line, brooks::IDENTITY_BY_TAG, name).await?;
+        self.master.address = identity.long_address();
         Ok(Step::CheckTag)
     }
 
     /// A reply to #11 names neither the tag nor, in its address, the sender. It may have been a
     /// neighbour's late one.
     async fn check_tag(&mut self, line: &mut Line<'_>) -> Result<Step, Error> {
-        let data = self.link.read(line, brooks::TAG_DESCRIPTOR_DATE, &[]).await?;
+        let data = self.master.read(line, brooks::TAG_DESCRIPTOR_DATE, &[]).await?;
         if matches!(&self.target, Target::Tag(name) if data.starts_with(name)) {
-            self.found_at = Some(self.link.address);
+            self.found_at = Some(self.master.address);
             return Ok(Step::Settings);
         }
         self.restart();
@@ -128,7 +128,7 @@ impl Brooks {
     }
 
     async fn read_settings(&mut self, line: &mut Line<'_>) -> Result<Step, Error> {
-        match self.link.read(line, brooks::SETTINGS, &[]).await {
+        match self.master.read(line, brooks::SETTINGS, &[]).await {
             Err(Error::Unsupported(_)) => Ok(Step::SerialNumber),
             reply => {
                 self.known.settings = Some(Settings::parse(&reply?)?);
@@ -139,7 +139,7 @@ impl Brooks {
 
     async fn read_fluid(&mut self, line: &mut Line<'_>, out: &mut Readings) -> Result<(), Error> {
         let gas = self.known.gas();
-        let reply = optional(self.link.read(line, brooks::GAS_NAME, gas.as_slice()).await)?;
+        let reply = optional(self.master.read(line, brooks::GAS_NAME, gas.as_slice()).await)?;
         match reply.as_deref() {
             Some([echo, name @ ..]) if Some(*echo) == gas => {
                 out.set(Standard::Fluid, Value::latin1(name));
@@ -157,7 +157,7 @@ impl Brooks {
         line: &mut Line<'_>,
         out: &mut Readings,
     ) -> Result<(), Error> {
-        match optional(self.link.read(line, command, &[]).await)? {
+        match optional(self.master.read(line, command, &[]).await)? {
             Some(data) if command == brooks::FIRMWARE => out.set(tag, Value::latin1(&data)),
             Some(data) => out.set(tag, Value::text(&packed::unpack(&data))),
             None => out.absent(tag),

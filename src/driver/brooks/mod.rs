@@ -15,7 +15,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::catalogue::Catalogue;
-use super::hart::{Dialect, Fields, Link, PROTOCOL};
+use super::hart::{Dialect, Fields, HartMaster, PROTOCOL};
 use super::{
     Driver, Error, Family, Framing, Instrument, Line, Parity, Poll, Progress, Setup, Wiring,
 };
@@ -107,10 +107,10 @@ fn configure(setup: &mut Setup<'_>) -> Result<Arc<dyn Instrument>, Problem> {
 }
 
 impl Target {
-    fn link(&self) -> Link {
+    fn master(&self) -> HartMaster {
         match self {
-            Self::Polling(address) => Link::new(&DIALECT, Address::Short(*address)),
-            Self::Tag(_) => Link::new(&DIALECT, Address::BROADCAST),
+            Self::Polling(address) => HartMaster::new(&DIALECT, Address::Short(*address)),
+            Self::Tag(_) => HartMaster::new(&DIALECT, Address::BROADCAST),
         }
     }
 }
@@ -142,7 +142,7 @@ impl Instrument for Target {
 
     fn driver(&self, tags: &Tags) -> Box<dyn Driver> {
         Box::new(Brooks {
-            link: self.link(),
+            master: self.master(),
             target: self.clone(),
             tags: tags.clone(),
             fields: Fields::new(&CATALOGUE, tags),
@@ -157,7 +157,7 @@ struct Brooks {
     target: Target,
     tags: Tags,
     fields: Fields,
-    link: Link,
+    master: HartMaster,
     known: Known,
     /// A range that the setpoint's two spellings implied against `full_scale`. It outlives the
     /// identification that it caused, so that a lasting disagreement causes only one.
@@ -170,7 +170,7 @@ impl Brooks {
     /// Only a flag's rise counts: "configuration changed" stays set until a master clears it, and
     /// that would be a write that nobody asked for.
     fn take_change(&mut self) -> bool {
-        self.link.take_raised() & (flag::COLD_START | flag::CONFIGURATION_CHANGED) != 0
+        self.master.take_raised() & (flag::COLD_START | flag::CONFIGURATION_CHANGED) != 0
     }
 
     /// Acts on the status flags of a step's replies.
@@ -180,14 +180,14 @@ impl Brooks {
             // They may belong to another gas, reference or instrument than the known ones.
             out.updates.clear();
         }
-        out.replan |= self.known.details.follow(self.link.flags());
+        out.replan |= self.known.details.follow(self.master.flags());
     }
 }
 
 #[async_trait]
 impl Driver for Brooks {
     fn restart(&mut self) {
-        self.link = self.target.link();
+        self.master = self.target.master();
         self.known = Known::default();
     }
 
@@ -246,17 +246,17 @@ impl Driver for Brooks {
             })?,
         };
         let (command, data) = write::request(command)?;
-        Link::new(&DIALECT, address).write(line, command, &data).await.map(drop)
+        HartMaster::new(&DIALECT, address).write(line, command, &data).await.map(drop)
     }
 
     async fn resync(&mut self, line: &mut Line<'_>) -> Result<(), Error> {
         match &self.target {
             // Every instrument would answer any other broadcast. The reply repeats which master
             // asked, and that makes two kinds of the one command.
-            Target::Tag(name) if self.link.address == Address::BROADCAST => {
+            Target::Tag(name) if self.master.address == Address::BROADCAST => {
                 let primary = Frame::request(Address::BROADCAST, brooks::IDENTITY_BY_TAG, name);
                 let secondary = Frame { primary: false, ..primary.clone() };
-                self.link.fence_with(line, vec![secondary, primary]).await
+                self.master.fence_with(line, vec![secondary, primary]).await
             }
             _ => {
                 let fences = [
@@ -264,7 +264,7 @@ impl Driver for Brooks {
                     brooks::VARIABLE_ASSIGNMENTS,
                     command::IDENTITY,
                 ];
-                self.link.fence(line, &fences).await
+                self.master.fence(line, &fences).await
             }
         }
     }

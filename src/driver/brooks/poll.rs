@@ -14,7 +14,7 @@ const ECHO_THE_GAS: [u8; 2] = [brooks::GAS_NAME, 151];
 impl Brooks {
     pub(super) fn plan(&self) -> Vec<Poll> {
         let (tags, slow) = (&self.tags, self.tags.slow_period());
-        let mut plan = Plan::new(&self.link, tags);
+        let mut plan = Plan::new(&self.master, tags);
         let flow = self.flow_command();
         plan.report(flow, Standard::Flow);
         plan.report(flow, Standard::Alarms);
@@ -43,7 +43,7 @@ impl Brooks {
     }
 
     fn flow_command(&self) -> u8 {
-        flow_query(&self.link, &self.tags, self.tags.period(Standard::Temperature))
+        flow_query(&self.master, &self.tags, self.tags.period(Standard::Temperature))
     }
 
     pub(super) async fn read(
@@ -53,7 +53,7 @@ impl Brooks {
         out: &mut Readings,
     ) -> Result<(), Error> {
         let query = Query::from_id(id);
-        let data = self.link.poll(line, query).await?;
+        let data = self.master.poll(line, query).await?;
         if ECHO_THE_GAS.contains(&query.command) && data.first() != query.gas.as_ref() {
             return Err(malformed());
         }
@@ -65,7 +65,7 @@ impl Brooks {
 
     fn report_standard(&mut self, query: Query, data: &[u8], out: &mut Readings) -> Option<()> {
         match query.command {
-            IDENTITY => out.identify_again |= self.link.is_swapped(data),
+            IDENTITY => out.identify_again |= self.master.is_swapped(data),
             brooks::SETTINGS => {
                 out.identify_again |= Settings::parse(data).ok() != self.known.settings;
             }
@@ -105,7 +105,7 @@ impl Brooks {
     }
 
     fn report_alarms(&self, out: &mut Readings) {
-        out.set(Standard::Alarms, self.known.details.alarms(self.link.flags()));
+        out.set(Standard::Alarms, self.known.details.alarms(self.master.flags()));
     }
 
     /// Reports the reply to #230. Its status byte is fresh, so the alarms need not wait for a flow.

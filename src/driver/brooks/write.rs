@@ -18,10 +18,10 @@ impl Brooks {
             Command::ValveMode(mode) => self.write_valve_mode(*mode, line, out).await,
             Command::ResetTotal => {
                 let reset = [brooks::TOTALIZER_RESET];
-                self.link.write_setting(line, brooks::TOTALIZER_CONTROL, &reset).await.map(drop)
+                self.master.write_setting(line, brooks::TOTALIZER_CONTROL, &reset).await.map(drop)
             }
             Command::Tag(tag, value) => {
-                self.fields.write(*tag, value, &mut self.link, line, out).await
+                self.fields.write(*tag, value, &mut self.master, line, out).await
             }
         }
     }
@@ -34,7 +34,7 @@ impl Brooks {
     ) -> Result<(), Error> {
         let (code, sent) = spelling(setpoint)?;
         let request = encode_variable(code, sent);
-        let data = self.link.write(line, brooks::WRITE_SETPOINT, &request).await?;
+        let data = self.master.write(line, brooks::WRITE_SETPOINT, &request).await?;
         self.report_setpoint(&data, out).ok_or_else(malformed)?;
         let (percent, absolute) = float(&data, 1).zip(float(&data, 6)).ok_or_else(malformed)?;
         let taken = match code {
@@ -51,7 +51,7 @@ impl Brooks {
         line: &mut Line<'_>,
         out: &mut Readings,
     ) -> Result<(), Error> {
-        self.link.write(line, brooks::WRITE_VALVE_OVERRIDE, &[override_code(mode)?]).await?;
+        self.master.write(line, brooks::WRITE_VALVE_OVERRIDE, &[override_code(mode)?]).await?;
         self.confirm_valve_mode(mode, line, out).await
     }
 
@@ -63,7 +63,7 @@ impl Brooks {
     ) -> Result<(), Error> {
         let code = override_code(mode)?;
         // The override pin outranks the command, which is acknowledged all the same.
-        if self.link.read(line, brooks::VALVE_OVERRIDE, &[]).await?.first() != Some(&code) {
+        if self.master.read(line, brooks::VALVE_OVERRIDE, &[]).await?.first() != Some(&code) {
             return Err(Error::NotShown(
                 "the valve override pin on the instrument's connector takes precedence; the \
                  instrument may follow this command once the pin is released"

@@ -66,17 +66,17 @@ impl Burkert {
     ) -> Result<Progress, Error> {
         self.known.step = match self.known.step {
             Step::Identity => {
-                self.link.identify(line, command::IDENTITY, &[]).await?;
+                self.master.identify(line, command::IDENTITY, &[]).await?;
                 Step::Version
             }
             Step::Version => {
-                if let Some(data) = optional(self.link.read(line, burkert::VERSION, &[]).await)? {
+                if let Some(data) = optional(self.master.read(line, burkert::VERSION, &[]).await)? {
                     self.learn_version(&data, out).ok_or_else(malformed)?;
                 }
                 Step::BitFields
             }
             Step::BitFields => {
-                self.known.bits = match self.link.read(line, burkert::BIT_FIELDS, &[]).await {
+                self.known.bits = match self.master.read(line, burkert::BIT_FIELDS, &[]).await {
                     Err(Error::Unsupported(_)) => None,
                     reply => Some(bit_fields(&reply?)?),
                 };

@@ -15,7 +15,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::catalogue::Catalogue;
-use super::hart::{Dialect, Fields, Link, PROTOCOL};
+use super::hart::{Dialect, Fields, HartMaster, PROTOCOL};
 use super::{
     Driver, Error, Family, Framing, Instrument, Line, Parity, Poll, Progress, Setup, Wiring,
 };
@@ -114,7 +114,7 @@ impl Instrument for Config {
             config: self.clone(),
             tags: tags.clone(),
             fields: Fields::new(&CATALOGUE, tags),
-            link: Link::new(&DIALECT, self.address),
+            master: HartMaster::new(&DIALECT, self.address),
             known: Known::default(),
         })
     }
@@ -124,14 +124,14 @@ struct Burkert {
     config: Config,
     tags: Tags,
     fields: Fields,
-    link: Link,
+    master: HartMaster,
     known: Known,
 }
 
 #[async_trait]
 impl Driver for Burkert {
     fn restart(&mut self) {
-        self.link = Link::new(&DIALECT, self.config.address);
+        self.master = HartMaster::new(&DIALECT, self.config.address);
         self.known = Known::default();
     }
 
@@ -171,6 +171,6 @@ impl Driver for Burkert {
 
     async fn resync(&mut self, line: &mut Line<'_>) -> Result<(), Error> {
         let fences = [command::PRIMARY_VARIABLE, burkert::BUS_ADDRESS, command::IDENTITY];
-        self.link.fence(line, &fences).await
+        self.master.fence(line, &fences).await
     }
 }

@@ -20,7 +20,7 @@ const SECONDS: u8 = 51;
 impl Burkert {
     pub(super) fn plan(&self) -> Vec<Poll> {
         let (known, slow) = (&self.known, self.tags.slow_period());
-        let mut plan = Plan::new(&self.link, &self.tags);
+        let mut plan = Plan::new(&self.master, &self.tags);
         let flow = self.flow_command();
         plan.report(flow, Standard::FlowPercent);
         if known.has_setpoint() {
@@ -55,7 +55,7 @@ impl Burkert {
         let control =
             shorter_period(tags, Standard::Setpoint).min(tags.period(Standard::ValvePercent));
         let control = if self.known.is_meter { Duration::MAX } else { control };
-        flow_query(&self.link, tags, control.min(self.fields.period(tags, DYNAMIC_VARIABLES)))
+        flow_query(&self.master, tags, control.min(self.fields.period(tags, DYNAMIC_VARIABLES)))
     }
 
     pub(super) async fn read(
@@ -65,7 +65,7 @@ impl Burkert {
         out: &mut Readings,
     ) -> Result<(), Error> {
         let query = Query::from_id(id);
-        let data = self.link.poll(line, query).await?;
+        let data = self.master.poll(line, query).await?;
         match query.command {
             burkert::BIT_FIELDS => self.report_bit_fields(&data, out)?,
             _ => self.report_values(query, &data, out).ok_or_else(malformed)?,
@@ -80,7 +80,7 @@ impl Burkert {
 
     fn report_values(&mut self, query: Query, data: &[u8], out: &mut Readings) -> Option<()> {
         match query.command {
-            IDENTITY => out.identify_again |= self.link.is_swapped(data),
+            IDENTITY => out.identify_again |= self.master.is_swapped(data),
             PRIMARY_VARIABLE => self.report_flow(variable(data, 0)?, out),
             DYNAMIC_VARIABLES => {
                 if self.flow_command() == DYNAMIC_VARIABLES {
@@ -114,7 +114,7 @@ impl Burkert {
             _ => out.bad(Standard::FlowPercent, Reason::NOT_UNDERSTOOD),
         }
         // A malfunction spoils this very sample: it does not wait for the bit fields.
-        if self.known.bits.is_none() || self.link.flags() & flag::MALFUNCTION != 0 {
+        if self.known.bits.is_none() || self.master.flags() & flag::MALFUNCTION != 0 {
             out.set(Standard::Alarms, self.alarms());
         }
     }
@@ -132,7 +132,7 @@ impl Burkert {
 
     fn alarms(&self) -> Alarms {
         let malfunction = [(flag::MALFUNCTION.into(), Alarms::FAILURE)];
-        Alarms::from_masks(self.link.flags().into(), &malfunction)
+        Alarms::from_masks(self.master.flags().into(), &malfunction)
             | self.known.bits.unwrap_or_default().alarms()
     }
 }

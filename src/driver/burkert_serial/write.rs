@@ -29,7 +29,7 @@ impl Burkert {
                 self.write_setpoint_unanswered(value.as_f64(), line, out).await
             }
             Command::Tag(tag, value) => {
-                self.fields.write(*tag, value, &mut self.link, line, out).await
+                self.fields.write(*tag, value, &mut self.master, line, out).await
             }
         }
     }
@@ -53,7 +53,7 @@ impl Burkert {
     ) -> Result<(), Error> {
         let sent = self.setpoint_to_send(percent)?;
         let request = encode_variable(burkert::SOURCE_DIGITAL, sent);
-        let data = self.link.write(line, burkert::WRITE_SETPOINT, &request).await?;
+        let data = self.master.write(line, burkert::WRITE_SETPOINT, &request).await?;
         match variable(&data, 0).ok_or_else(malformed)? {
             (burkert::SOURCE_DIGITAL, taken) if same_setpoint(sent, taken) => {
                 out.set(Standard::SetpointPercent, taken);
@@ -75,8 +75,8 @@ impl Burkert {
     ) -> Result<(), Error> {
         let sent = self.setpoint_to_send(percent)?;
         let request = encode_variable(burkert::SOURCE_DIGITAL, sent);
-        self.link.write_unanswered(line, burkert::WRITE_SETPOINT_UNANSWERED, &request).await?;
-        let data = self.link.read(line, DYNAMIC_VARIABLES, &[]).await?;
+        self.master.write_unanswered(line, burkert::WRITE_SETPOINT_UNANSWERED, &request).await?;
+        let data = self.master.read(line, DYNAMIC_VARIABLES, &[]).await?;
         match variable(&data, SETPOINT_AT) {
             Some((PERCENT, taken)) if same_setpoint(sent, taken) => {
                 out.set(Standard::SetpointPercent, taken);
@@ -88,14 +88,14 @@ impl Burkert {
 
     /// Asks for the active gas first: a total that is cleared by mistake cannot be had back.
     async fn reset_total(&mut self, line: &mut Line<'_>, out: &mut Readings) -> Result<(), Error> {
-        let active = bit_fields(&self.link.read(line, burkert::BIT_FIELDS, &[]).await?)?.gas();
+        let active = bit_fields(&self.master.read(line, burkert::BIT_FIELDS, &[]).await?)?.gas();
         out.identify_again |= active != self.known.gas;
         let gas = match active {
             None => return refused("the instrument does not tell which gas is active"),
             Some(_) if out.identify_again => return refused("the active gas has just changed"),
             Some(gas) => gas,
         };
-        let data = self.link.write_setting(line, burkert::CLEAR_TOTAL, &[gas]).await?;
+        let data = self.master.write_setting(line, burkert::CLEAR_TOTAL, &[gas]).await?;
         if data.first() == Some(&gas) { Ok(()) } else { Err(malformed()) }
     }
 }

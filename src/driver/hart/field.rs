@@ -18,7 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::format::Format;
-use super::{Link, Plan, Query, malformed, unit};
+use super::{HartMaster, Plan, Query, malformed, unit};
 use crate::driver::catalogue::Catalogue;
 use crate::driver::{Error, Line};
 use crate::tag::{Readings, Reason, TagDef, TagId, Tags, Value};
@@ -115,7 +115,7 @@ impl Field {
     async fn write(
         &self,
         value: &Value,
-        link: &mut Link,
+        master: &mut HartMaster,
         line: &mut Line<'_>,
     ) -> Result<(), Error> {
         let name = &self.def.name;
@@ -124,7 +124,7 @@ impl Field {
         let bytes = self.format.encode(value).map_err(refused)?;
         let (mut request, place) = match (&self.keep, self.read) {
             (Some(keep), Some(read)) => {
-                let present = link.read(line, read, &[]).await?;
+                let present = master.read(line, read, &[]).await?;
                 (present.get(keep.clone()).ok_or_else(malformed)?.to_vec(), self.at - keep.start())
             }
             _ => ([&self.send[..], &bytes].concat(), self.send.len()),
@@ -132,7 +132,7 @@ impl Field {
         for (old, new) in request.iter_mut().skip(place).zip(&bytes) {
             *old = *old & !self.format.mask() | new;
         }
-        let reply = link.write_setting(line, command, &request).await?;
+        let reply = master.write_setting(line, command, &request).await?;
         let echo = reply.get(place..place + bytes.len()).ok_or_else(malformed)?;
         let same_selection = self.send.first().is_none_or(|first| reply.first() == Some(first));
         if self.unchecked || same_selection && self.format.confirms(&bytes, echo) {
@@ -198,7 +198,7 @@ impl Fields {
         &self,
         tag: TagId,
         value: &Value,
-        link: &mut Link,
+        master: &mut HartMaster,
         line: &mut Line<'_>,
         out: &mut Readings,
     ) -> Result<(), Error> {
@@ -207,7 +207,7 @@ impl Fields {
         if field.format == Format::Action && value.as_int() != Some(1) {
             return Ok(());
         }
-        let result = field.write(value, link, line).await;
+        let result = field.write(value, master, line).await;
         // A write whose reply was lost may have been carried out.
         out.identify_again |=
             field.identify && matches!(result, Ok(()) | Err(Error::Silent | Error::Corrupt(_)));

@@ -2,7 +2,7 @@
 
 mod field;
 mod format;
-mod link;
+mod master;
 mod plan;
 #[cfg(test)]
 pub(super) mod testing;
@@ -12,7 +12,7 @@ use std::time::Duration;
 
 pub use field::Fields;
 pub use format::version;
-pub use link::{Dialect, Link, malformed, optional};
+pub use master::{Dialect, HartMaster, malformed, optional};
 pub use plan::{Plan, Query, flow_query, shorter_period};
 pub use units::unit;
 

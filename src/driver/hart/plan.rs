@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Link;
+use super::HartMaster;
 use crate::driver::Poll;
 use crate::protocol::hart::command::{DYNAMIC_VARIABLES, PRIMARY_VARIABLE};
 use crate::tag::{Standard, TagId, Tags};
@@ -36,14 +36,14 @@ impl From<u8> for Query {
 }
 
 pub struct Plan<'a> {
-    link: &'a Link,
+    master: &'a HartMaster,
     tags: &'a Tags,
     pub polls: Vec<Poll>,
 }
 
 impl<'a> Plan<'a> {
-    pub fn new(link: &'a Link, tags: &'a Tags) -> Self {
-        Self { link, tags, polls: Vec::new() }
+    pub fn new(master: &'a HartMaster, tags: &'a Tags) -> Self {
+        Self { master, tags, polls: Vec::new() }
     }
 
     /// Has a query report a tag.
@@ -61,7 +61,7 @@ impl<'a> Plan<'a> {
         let query = query.into();
         let id = query.id();
         let place = self.polls.iter().position(|poll| poll.id == id).unwrap_or_else(|| {
-            let bytes = self.link.bytes(query.command);
+            let bytes = self.master.bytes(query.command);
             self.polls.push(Poll { id, every, tags: Vec::new(), bytes });
             self.polls.len() - 1
         });
@@ -78,9 +78,9 @@ pub fn shorter_period(tags: &Tags, tag: Standard) -> Duration {
 
 /// The command that reads the flow in the fewest bytes, given that the further variables of
 /// command 3 are wanted every `others`.
-pub fn flow_query(link: &Link, tags: &Tags, others: Duration) -> u8 {
+pub fn flow_query(master: &HartMaster, tags: &Tags, others: Duration) -> u8 {
     let flow = shorter_period(tags, Standard::Flow);
-    let (short, long) = (link.bytes(PRIMARY_VARIABLE), link.bytes(DYNAMIC_VARIABLES));
+    let (short, long) = (master.bytes(PRIMARY_VARIABLE), master.bytes(DYNAMIC_VARIABLES));
     let surplus = others.as_nanos() * long.saturating_sub(short) as u128;
     if surplus <= flow.as_nanos() * long as u128 { DYNAMIC_VARIABLES } else { PRIMARY_VARIABLE }
 }

@@ -9,8 +9,8 @@ use rumqttc::QoS;
 use tokio::time::Instant;
 
 use super::home_assistant;
-use super::link::{Link, Message};
 use super::topics::{STATUS, Topics};
+use super::transport::{Message, Transport};
 use crate::config::MqttConfig;
 use crate::tag::Roster;
 
@@ -62,21 +62,21 @@ impl CleanUp {
         true
     }
 
-    pub fn advance(&mut self, link: &mut Link, roster: &Roster) {
-        if link.is_subscribing() && !self.open.is_empty() {
+    pub fn advance(&mut self, transport: &mut Transport, roster: &Roster) {
+        if transport.is_subscribing() && !self.open.is_empty() {
             self.last_heard = Instant::now();
         }
         if !self.open.is_empty() && self.last_heard.elapsed() < QUIET {
             return;
         }
-        self.open.drain(..).for_each(|filter| link.unsubscribe(filter));
+        self.open.drain(..).for_each(|filter| transport.unsubscribe(filter));
         if std::mem::take(&mut self.heard) >= SUSPICIOUSLY_MANY && self.singled_out.is_empty() {
             self.waiting.extend([self.topics.of(&["+", STATUS]), self.discovery_filter.clone()]);
             self.single_out(STATUS);
             roster.devices().iter().for_each(|device| self.single_out(&device.spec.name));
         }
         self.open.extend(self.waiting.drain(..self.waiting.len().min(FILTERS_AT_ONCE)));
-        self.open.iter().for_each(|filter| link.subscribe(filter.clone(), QoS::AtMostOnce));
+        self.open.iter().for_each(|filter| transport.subscribe(filter.clone(), QoS::AtMostOnce));
         self.last_heard = Instant::now();
     }
 

@@ -11,7 +11,7 @@ use serde_json::Value as Json;
 use tokio::time::Instant;
 
 use super::format::{Answer, Request};
-use super::link::Message;
+use super::transport::Message;
 use crate::tag::{Failure, WriteError};
 use crate::write::Gate;
 
@@ -47,7 +47,7 @@ impl Commands {
         Self { gate, running: FuturesUnordered::new(), unrepeatable: VecDeque::new() }
     }
 
-    /// `is_prompt` tells whether the link vouches for the message's age.
+    /// `is_prompt` tells whether the connection vouches for the message's age.
     pub fn start(&mut self, requests: Vec<Request>, message: &Message, is_prompt: bool) {
         if message.retained || message.repeated {
             let kind = if message.retained { "retained" } else { "redelivered" };

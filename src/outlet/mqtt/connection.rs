@@ -9,7 +9,7 @@ use super::behind::Behind;
 use super::clean_up::CleanUp;
 use super::feed::Change;
 use super::format::{Format, Setback};
-use super::link::Link;
+use super::transport::Transport;
 use crate::config::MqttConfig;
 use crate::tag::Roster;
 
@@ -24,12 +24,12 @@ pub enum Phase {
     /// Accepted, but the format may not publish yet.
     Waiting(&'static str),
     Ready(Instant),
-    /// The last words are on their way. The link is dropped when they have arrived.
+    /// The last words are on their way. The connection is dropped when they have arrived.
     Leaving(&'static str),
 }
 
 pub struct Connection {
-    pub link: Link,
+    pub transport: Transport,
     pub phase: Phase,
     pub accepted: Option<Instant>,
     pub behind: Behind,
@@ -38,9 +38,9 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(link: Link) -> Self {
+    pub fn new(transport: Transport) -> Self {
         let (phase, behind) = (Phase::Connecting, Behind::default());
-        Self { link, phase, accepted: None, behind, clean_up: None, was_denied: false }
+        Self { transport, phase, accepted: None, behind, clean_up: None, was_denied: false }
     }
 
     pub fn is_ready(&self) -> bool {
@@ -51,7 +51,7 @@ impl Connection {
     pub fn may_replay(&self) -> bool {
         matches!(self.phase, Phase::Ready(since) if since.elapsed() >= REPLAY_DELAY)
             && self.behind.is_empty()
-            && self.link.is_quiet()
+            && self.transport.is_quiet()
     }
 
     /// Publishes the change if it can go out now, and otherwise notes that its device is behind.
@@ -60,13 +60,16 @@ impl Connection {
         if !self.is_ready() || self.behind.holds_back(change) {
             return Err(Setback::NotYet);
         }
-        if !self.link.has_room() {
+        if !self.transport.has_room() {
             self.behind.missed(change);
             return Err(Setback::NotYet);
         }
         let is_its_turn = self.behind.take_turn(name) || !format.announces_first();
-        let outcome =
-            if is_its_turn { format.publish(&mut self.link, change) } else { Err(Setback::NotYet) };
+        let outcome = if is_its_turn {
+            format.publish(&mut self.transport, change)
+        } else {
+            Err(Setback::NotYet)
+        };
         match outcome {
             Ok(()) => self.behind.remove(name),
             Err(_) => self.behind.postpone(name),
@@ -74,7 +77,7 @@ impl Connection {
         outcome
     }
 
-    /// Whether nothing waits for a tick, but for the link's own checks.
+    /// Whether nothing waits for a tick, but for the connection's own checks.
     pub fn is_settled(&self) -> bool {
         self.is_ready()
             && self.behind.is_empty()
@@ -87,10 +90,10 @@ impl Connection {
         roster: &Roster,
         probe_period: Duration,
     ) -> anyhow::Result<()> {
-        self.link.check(probe_period)?;
+        self.transport.check(probe_period)?;
         self.behind.retry_postponed();
         if let Some(clean_up) = &mut self.clean_up {
-            clean_up.advance(&mut self.link, roster);
+            clean_up.advance(&mut self.transport, roster);
         }
         if let (Phase::Waiting(reason), Some(accepted)) = (self.phase, self.accepted) {
             ensure!(config.brokers.len() == 1 || accepted.elapsed() < HOST_PATIENCE, reason);

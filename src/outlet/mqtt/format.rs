@@ -4,8 +4,8 @@ use rumqttc::LastWill;
 use serde_json::Value as Json;
 
 use super::feed::Change;
-use super::link::{Link, Message};
 use super::store::Row;
+use super::transport::{Message, Transport};
 use crate::outlet::payload::Set;
 use crate::tag::{Roster, WriteError};
 
@@ -14,28 +14,33 @@ pub trait Format: Send {
     fn begin(&mut self) -> LastWill;
 
     /// The broker has accepted the connection.
-    fn greet(&mut self, link: &mut Link) -> Reaction;
+    fn greet(&mut self, transport: &mut Transport) -> Reaction;
 
     /// Whether every device has to be announced before any may send a change.
     fn announces_first(&self) -> bool;
 
-    fn publish(&mut self, link: &mut Link, change: &Change) -> Result<(), Setback>;
+    fn publish(&mut self, transport: &mut Transport, change: &Change) -> Result<(), Setback>;
 
     /// Publishes what was kept during an outage. Returns how many samples had no way out.
-    fn replay(&mut self, link: &mut Link, rows: &[Row]) -> Result<u64, Setback>;
+    fn replay(&mut self, transport: &mut Transport, rows: &[Row]) -> Result<u64, Setback>;
 
-    fn receive(&mut self, link: &mut Link, roster: &Roster, message: &Message) -> Reaction;
+    fn receive(
+        &mut self,
+        transport: &mut Transport,
+        roster: &Roster,
+        message: &Message,
+    ) -> Reaction;
 
     /// Deals with a retained message that the clean-up found.
-    fn tidy(&mut self, link: &mut Link, roster: &Roster, message: &Message);
+    fn tidy(&mut self, transport: &mut Transport, roster: &Roster, message: &Message);
 
-    fn answer(&mut self, link: &mut Link, answer: &Answer);
+    fn answer(&mut self, transport: &mut Transport, answer: &Answer);
 
     /// The device has left the config.
-    fn retire(&mut self, link: &mut Link, device: &str);
+    fn retire(&mut self, transport: &mut Transport, device: &str);
 
     /// Says what the will would have said.
-    fn take_leave(&mut self, link: &mut Link);
+    fn take_leave(&mut self, transport: &mut Transport);
 }
 
 /// Why something was not published. It is offered again.

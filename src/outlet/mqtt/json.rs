@@ -8,9 +8,9 @@ use serde_json::Value as Json;
 use super::feed::{Change, Scope, is_unread, may_come};
 use super::format::{Answer, Format, Reaction, Request, Setback};
 use super::home_assistant::Discovery;
-use super::link::{Link, Message};
 use super::store::Row;
 use super::topics::{STATUS, Topics};
+use super::transport::{Message, Transport};
 use crate::config::MqttConfig;
 use crate::outlet::Services;
 use crate::outlet::payload::{self, Sample, Set};
@@ -54,11 +54,11 @@ impl JsonFormat {
     }
 
     /// Removes a retained message if some run of this gateway seems to have published it.
-    pub fn remove_leftover(&mut self, link: &mut Link, message: &Message) {
+    pub fn remove_leftover(&mut self, transport: &mut Transport, message: &Message) {
         if self.topics.levels(&message.topic).is_none() {
-            self.discovery.tidy(link, &Roster::default(), message);
+            self.discovery.tidy(transport, &Roster::default(), message);
         } else if is_ours(message) {
-            link.retain(message.topic.clone(), "");
+            transport.retain(message.topic.clone(), "");
         }
     }
 
@@ -73,7 +73,13 @@ impl JsonFormat {
     }
 
     /// Deals with a value that this connection has not published.
-    fn tidy_value(&mut self, link: &mut Link, device: &Device, tag: &str, message: &Message) {
+    fn tidy_value(
+        &mut self,
+        transport: &mut Transport,
+        device: &Device,
+        tag: &str,
+        message: &Message,
+    ) {
         let view = device.view();
         let is_known = view.connections() > 0;
         let reading =
@@ -81,10 +87,10 @@ impl JsonFormat {
         drop(view);
         let is_expected = if is_known { reading.is_some() } else { may_come(device, tag) };
         if !is_expected {
-            self.remove_leftover(link, message);
+            self.remove_leftover(transport, message);
         } else if !is_known || reading.as_ref().is_some_and(is_unread) {
             self.shown.entry(device.spec.name.clone()).or_default().tags.push(tag.into());
-            link.retain(message.topic.clone(), unread());
+            transport.retain(message.topic.clone(), unread());
         }
     }
 }
@@ -97,11 +103,11 @@ impl Format for JsonFormat {
     }
 
     /// Whoever sees `online` can send commands at once: the subscription goes first.
-    fn greet(&mut self, link: &mut Link) -> Reaction {
-        link.subscribe(self.topics.of(&["+", "+", "set"]), QoS::AtLeastOnce);
-        link.subscribe(self.topics.of(&[STATUS]), QoS::AtMostOnce);
-        self.discovery.subscribe(link);
-        link.retain(self.topics.of(&[STATUS]), ONLINE);
+    fn greet(&mut self, transport: &mut Transport) -> Reaction {
+        transport.subscribe(self.topics.of(&["+", "+", "set"]), QoS::AtLeastOnce);
+        transport.subscribe(self.topics.of(&[STATUS]), QoS::AtMostOnce);
+        self.discovery.subscribe(transport);
+        transport.retain(self.topics.of(&[STATUS]), ONLINE);
         Reaction::Announce
     }
 
@@ -109,7 +115,7 @@ impl Format for JsonFormat {
         false
     }
 
-    fn publish(&mut self, link: &mut Link, change: &Change) -> Result<(), Setback> {
+    fn publish(&mut self, transport: &mut Transport, change: &Change) -> Result<(), Setback> {
         let device = &change.device.spec.name;
         let shown = self.shown.entry(device.clone()).or_default();
         let (everything, mut grew) = (change.scope == Scope::Everything, false);
@@ -120,7 +126,7 @@ impl Format for JsonFormat {
                 if is_unread(&sample.reading) { is_shown } else { sample.is_news || everything };
             if is_due {
                 let payload = Sample::of(&tag.def, &sample.reading).to_text();
-                link.retain(self.topics.of(&[device, name]), payload);
+                transport.retain(self.topics.of(&[device, name]), payload);
                 shown.tags.extend((!is_shown).then(|| name.into()));
                 grew |= !is_shown;
             }
@@ -135,8 +141,8 @@ impl Format for JsonFormat {
                 };
                 match (stays, change.known) {
                     (true, true) => {}
-                    (true, false) => link.retain(topic(), unread()),
-                    (false, _) => link.retain(topic(), ""),
+                    (true, false) => transport.retain(topic(), unread()),
+                    (false, _) => transport.retain(topic(), ""),
                 }
                 stays
             });
@@ -144,27 +150,32 @@ impl Format for JsonFormat {
         if self.device_topic && (change.known || shown.has_object) {
             shown.has_object = change.known;
             let object = change.known.then(|| all_tags(&change.device).to_string());
-            link.retain(self.topics.of(&[device]), object.unwrap_or_default());
+            transport.retain(self.topics.of(&[device]), object.unwrap_or_default());
         }
         if shown.online.replace(change.online) != Some(change.online) || everything {
             let status = if change.online { ONLINE } else { OFFLINE };
-            link.retain(self.topics.of(&[device, STATUS]), status);
+            transport.retain(self.topics.of(&[device, STATUS]), status);
         }
-        self.discovery.update(link, change, grew);
+        self.discovery.update(transport, change, grew);
         Ok(())
     }
 
-    fn replay(&mut self, link: &mut Link, rows: &[Row]) -> Result<u64, Setback> {
+    fn replay(&mut self, transport: &mut Transport, rows: &[Row]) -> Result<u64, Setback> {
         for row in rows {
             for record in &row.records {
                 let topic = self.topics.of(&[&row.device, &record.tag, "history"]);
-                link.send(topic, QoS::AtLeastOnce, record.to_payload());
+                transport.send(topic, QoS::AtLeastOnce, record.to_payload());
             }
         }
         Ok(0)
     }
 
-    fn receive(&mut self, link: &mut Link, roster: &Roster, message: &Message) -> Reaction {
+    fn receive(
+        &mut self,
+        transport: &mut Transport,
+        roster: &Roster,
+        message: &Message,
+    ) -> Reaction {
         match self.topics.levels(&message.topic).as_deref() {
             // A longer topic might leave no room for `result`, and MQTT forbids these characters.
             Some([device, tag, "set"])
@@ -182,7 +193,7 @@ impl Format for JsonFormat {
             Some([STATUS])
                 if !message.retained && message.payload.as_deref() == Some(b"offline") =>
             {
-                link.retain(message.topic.clone(), ONLINE);
+                transport.retain(message.topic.clone(), ONLINE);
                 Reaction::Nothing
             }
             None if self.discovery.has_restarted(message) => Reaction::Announce,
@@ -190,9 +201,9 @@ impl Format for JsonFormat {
         }
     }
 
-    fn tidy(&mut self, link: &mut Link, roster: &Roster, message: &Message) {
+    fn tidy(&mut self, transport: &mut Transport, roster: &Roster, message: &Message) {
         let Some(levels) = self.topics.levels(&message.topic) else {
-            return self.discovery.tidy(link, roster, message);
+            return self.discovery.tidy(transport, roster, message);
         };
         let device = levels.first().and_then(|name| roster.named(name));
         let is_shown = |name: &str, tag| self.shown.get(name).is_some_and(|shown| shown.has(tag));
@@ -200,33 +211,33 @@ impl Format for JsonFormat {
             ([STATUS], _) | ([_, STATUS], Some(_)) => {}
             ([_], Some(device)) if self.device_topic && device.view().connections() > 0 => {}
             ([name, tag], Some(_)) if is_shown(name, tag) => {}
-            ([_, tag], Some(device)) => self.tidy_value(link, device, tag, message),
-            _ => self.remove_leftover(link, message),
+            ([_, tag], Some(device)) => self.tidy_value(transport, device, tag, message),
+            _ => self.remove_leftover(transport, message),
         }
     }
 
-    fn answer(&mut self, link: &mut Link, answer: &Answer) {
+    fn answer(&mut self, transport: &mut Transport, answer: &Answer) {
         let topic = self.topics.of(&[&answer.device, &answer.tag, "result"]);
         let result = payload::result(&answer.outcome, answer.id.as_ref());
-        link.send(topic, QoS::AtLeastOnce, result.to_string());
+        transport.send(topic, QoS::AtLeastOnce, result.to_string());
     }
 
-    fn retire(&mut self, link: &mut Link, device: &str) {
-        self.discovery.retire(link, device);
+    fn retire(&mut self, transport: &mut Transport, device: &str) {
+        self.discovery.retire(transport, device);
         let shown = self.shown.remove(device).unwrap_or_default();
         if shown.has_object {
-            link.retain(self.topics.of(&[device]), "");
+            transport.retain(self.topics.of(&[device]), "");
         }
         for tag in shown.tags.iter().map(AsRef::as_ref).chain([STATUS]) {
-            link.retain(self.topics.of(&[device, tag]), "");
+            transport.retain(self.topics.of(&[device, tag]), "");
         }
     }
 
-    fn take_leave(&mut self, link: &mut Link) {
+    fn take_leave(&mut self, transport: &mut Transport) {
         for (device, _) in self.shown.iter().filter(|(_, shown)| shown.online == Some(true)) {
-            link.retain(self.topics.of(&[device, STATUS]), OFFLINE);
+            transport.retain(self.topics.of(&[device, STATUS]), OFFLINE);
         }
-        link.retain(self.topics.of(&[STATUS]), OFFLINE);
+        transport.retain(self.topics.of(&[STATUS]), OFFLINE);
     }
 }
 

@@ -1,7 +1,7 @@
 //! The MQTT outlet.
 //!
 //! The `feed` finds changes on the lines' threads. One task, the `session`, hands them to a `format`
-//! (`json` or `sparkplug`), which publishes on the `link`, and to the `store`, which keeps them until
+//! (`json` or `sparkplug`), which publishes on the `transport`, and to the `store`, which keeps them until
 //! the broker has them. Commands go the other way, through `commands`.
 
 mod behind;
@@ -12,7 +12,6 @@ mod feed;
 mod format;
 mod home_assistant;
 mod json;
-mod link;
 mod redial;
 mod session;
 mod sparkplug;
@@ -20,9 +19,10 @@ mod store;
 #[cfg(test)]
 mod tests;
 mod topics;
+mod transport;
 
-pub use link::Decoder;
 pub use topics::{TopicEntry, list_topics};
+pub use transport::Decoder;
 
 use super::{Outlet, Services};
 use crate::config::MqttConfig;

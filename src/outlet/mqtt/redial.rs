@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-use super::link::{Closed, Dialer, Stream};
+use super::transport::{Closed, Dialer, Stream};
 use crate::config::{BrokerUrl, MqttConfig};
 use crate::tag::printable;
 

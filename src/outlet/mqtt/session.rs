@@ -16,10 +16,10 @@ use super::connection::{Connection, Phase};
 use super::feed::{Change, Feed};
 use super::format::{Answer, Format, Reaction, Setback};
 use super::json::JsonFormat;
-use super::link::{Event, Link, Message, Stream};
 use super::redial::{Dialing, Redial};
 use super::sparkplug::Sparkplug;
 use super::store::{Journal, Row};
+use super::transport::{Event, Message, Stream, Transport};
 use crate::config::MqttConfig;
 use crate::outlet::Services;
 use crate::status::BrokerStatus;
@@ -28,7 +28,7 @@ use crate::tag::{Observation, Roster};
 const TICK: Duration = Duration::from_millis(200);
 /// While nothing is due, a tick only brings the status up to date.
 const IDLE_TICK: Duration = Duration::from_secs(1);
-/// Changes taken before the link gets its turn, so that they share one write.
+/// Changes taken before the connection gets its turn, so that they share one write.
 const BATCH: usize = 64;
 /// The steps of stopping. Together they stay under a second.
 const RESULTS_GRACE: Duration = Duration::from_millis(100);
@@ -97,7 +97,7 @@ impl Session {
             tokio::select! {
                 () = &mut stop => break,
                 Some(change) = self.changes.recv() => self.take_changes(change),
-                event = when(self.connection.as_mut().map(|c| c.link.next())) => match event {
+                event = when(self.connection.as_mut().map(|c| c.transport.next())) => match event {
                     Ok(event) => self.handle(event),
                     Err(error) => self.lose(&error),
                 },
@@ -143,7 +143,7 @@ impl Session {
         let outcome = connection.as_mut().map(|c| c.offer(self.format.as_mut(), &change));
         if let Some(journal) = &mut self.journal {
             let sent_on = connection.filter(|_| outcome == Some(Ok(())));
-            journal.record(change, sent_on.map(|connection| &mut connection.link));
+            journal.record(change, sent_on.map(|connection| &mut connection.transport));
         }
         if outcome == Some(Err(Setback::Reborn)) {
             self.react(Reaction::Announce, None);
@@ -153,11 +153,11 @@ impl Session {
     fn catch_up(&mut self) {
         let Some(connection) = &mut self.connection else { return };
         match connection.phase {
-            Phase::Ready(_) if connection.link.has_room() && self.changes.len() < BATCH => {
+            Phase::Ready(_) if connection.transport.has_room() && self.changes.len() < BATCH => {
                 connection.behind.catch_up(&self.feed);
             }
-            Phase::Leaving(reason) if connection.link.is_confirmed() => {
-                connection.link.disconnect();
+            Phase::Leaving(reason) if connection.transport.is_confirmed() => {
+                connection.transport.disconnect();
                 self.lose(&anyhow!(reason));
             }
             _ => {}
@@ -169,8 +169,8 @@ impl Session {
         match stream {
             Ok(stream) => {
                 let will = self.format.begin();
-                let link = Link::new(stream, &self.config, &self.redial.client_id, will);
-                self.connection = Some(Connection::new(link));
+                let transport = Transport::new(stream, &self.config, &self.redial.client_id, will);
+                self.connection = Some(Connection::new(transport));
             }
             Err(error) => self.lose(&error),
         }
@@ -199,7 +199,7 @@ impl Session {
                 connection.accepted = Some(Instant::now());
                 self.status.address = self.redial.broker().to_string();
                 self.status.connections += 1;
-                let reaction = self.format.greet(&mut connection.link);
+                let reaction = self.format.greet(&mut connection.transport);
                 self.start_clean_up();
                 self.react(reaction, None);
             }
@@ -214,10 +214,10 @@ impl Session {
             Event::Message(_) if matches!(connection.phase, Phase::Leaving(_)) => {}
             Event::Message(message) => {
                 if connection.clean_up.as_mut().is_some_and(|clean_up| clean_up.claims(&message)) {
-                    self.format.tidy(&mut connection.link, &self.roster, &message);
+                    self.format.tidy(&mut connection.transport, &self.roster, &message);
                 } else {
                     let reaction =
-                        self.format.receive(&mut connection.link, &self.roster, &message);
+                        self.format.receive(&mut connection.transport, &self.roster, &message);
                     self.react(reaction, Some(&message));
                 }
             }
@@ -229,8 +229,8 @@ impl Session {
         match reaction {
             Reaction::Nothing => return,
             Reaction::Write(requests) => {
-                // Where nothing is writable the link is not probed, and the gate has the better reason.
-                let is_prompt = connection.link.is_prompt() || !self.takes_commands;
+                // Where nothing is writable the connection is not probed, and the gate has the better reason.
+                let is_prompt = connection.transport.is_prompt() || !self.takes_commands;
                 if let Some(message) = cause {
                     self.commands.start(requests, message, is_prompt);
                 }
@@ -246,8 +246,8 @@ impl Session {
                 self.status.problem = Some(reason.into());
             }
             Reaction::Leave(reason) => {
-                self.format.take_leave(&mut connection.link);
-                connection.link.prepare_to_leave();
+                self.format.take_leave(&mut connection.transport);
+                connection.transport.prepare_to_leave();
                 connection.phase = Phase::Leaving(reason);
             }
         }
@@ -256,14 +256,14 @@ impl Session {
 
     fn answer(&mut self, answer: &Answer) {
         if let Some(connection) = self.connection.as_mut().filter(|c| c.is_ready()) {
-            self.format.answer(&mut connection.link, answer);
+            self.format.answer(&mut connection.transport, answer);
         }
     }
 
     fn replay(&mut self, rows: &[Row]) {
         if let (Some(connection), Some(journal)) = (&mut self.connection, &mut self.journal) {
-            match self.format.replay(&mut connection.link, rows) {
-                Ok(unsent) => journal.replayed(&mut connection.link, rows, unsent),
+            match self.format.replay(&mut connection.transport, rows) {
+                Ok(unsent) => journal.replayed(&mut connection.transport, rows, unsent),
                 Err(Setback::Reborn) => self.react(Reaction::Announce, None),
                 Err(Setback::NotYet) => {}
             }
@@ -279,14 +279,14 @@ impl Session {
         let names = old.devices().iter().map(|device| &device.spec.name);
         for name in names.filter(|name| self.roster.named(name).is_none()) {
             connection.behind.remove(name);
-            self.format.retire(&mut connection.link, name);
+            self.format.retire(&mut connection.transport, name);
         }
     }
 
     fn start_clean_up(&mut self) {
         if let Some(connection) = self.connection.as_mut().filter(|_| self.config.clean_up) {
             let clean_up = CleanUp::new(&self.config, &self.services.gateway.name);
-            connection.clean_up.insert(clean_up).advance(&mut connection.link, &self.roster);
+            connection.clean_up.insert(clean_up).advance(&mut connection.transport, &self.roster);
         }
     }
 
@@ -304,19 +304,20 @@ impl Session {
         self.report();
     }
 
-    /// A link that takes commands is probed often enough to vouch for their age.
+    /// A connection that takes commands is probed often enough to vouch for their age.
     fn probe_period(&self) -> Duration {
         if self.takes_commands { self.config.max_command_delay / 4 } else { Duration::MAX }
     }
 
-    /// The link, if only it and the refresh need ticks.
-    fn settled_link(&self) -> Option<&Link> {
+    /// The connection, if only it and the refresh need ticks.
+    fn settled_link(&self) -> Option<&Transport> {
         let connection = self.connection.as_ref().filter(|_| self.journal.is_none())?;
-        connection.is_settled().then_some(&connection.link)
+        connection.is_settled().then_some(&connection.transport)
     }
 
     fn time_to_tick(&self) -> Duration {
-        let to_check = self.settled_link().map(|link| link.time_to_check(self.probe_period()));
+        let to_check =
+            self.settled_link().map(|transport| transport.time_to_check(self.probe_period()));
         let Some(to_check) = to_check.filter(|time| *time > TICK) else { return TICK };
         let to_refresh = self.feed.next_refresh().map_or(IDLE_TICK, |due| due - Instant::now());
         to_check.min(to_refresh).clamp(TICK, IDLE_TICK)
@@ -324,7 +325,8 @@ impl Session {
 
     fn report(&mut self) {
         self.status.connected = self.connection.as_ref().is_some_and(Connection::is_ready);
-        self.status.published += self.connection.as_mut().map_or(0, |c| c.link.take_published());
+        self.status.published +=
+            self.connection.as_mut().map_or(0, |c| c.transport.take_published());
         if let Some(journal) = &self.journal {
             journal.report(&mut self.status);
         }
@@ -352,18 +354,18 @@ impl Session {
 
     /// Unless the broker confirms the goodbye, the connection just ends and the will speaks.
     async fn say_goodbye(&mut self) {
-        let Some(Connection { mut link, phase: Phase::Ready(_), .. }) = self.connection.take()
+        let Some(Connection { mut transport, phase: Phase::Ready(_), .. }) = self.connection.take()
         else {
             return;
         };
-        self.format.take_leave(&mut link);
-        link.prepare_to_leave();
-        while let Ok(event) = link.next().await {
+        self.format.take_leave(&mut transport);
+        transport.prepare_to_leave();
+        while let Ok(event) = transport.next().await {
             if let (Event::Confirmed(receipt), Some(journal)) = (event, &mut self.journal) {
                 journal.confirm(receipt);
             }
-            if link.is_confirmed() {
-                return link.disconnect();
+            if transport.is_confirmed() {
+                return transport.disconnect();
             }
         }
     }

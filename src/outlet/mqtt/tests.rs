@@ -12,8 +12,8 @@ use futures_util::FutureExt;
 use rumqttc::{LastWill, QoS};
 use tokio::task::yield_now;
 
-use super::link::{Dialer, Event, Link};
 use super::session::Session;
+use super::transport::{Dialer, Event, Transport};
 use super::*;
 use crate::config::GatewayConfig;
 use crate::daemon::Lines;
@@ -54,9 +54,9 @@ impl Wake for WakeUps {
     }
 }
 
-/// A link that has published many samples since its last check.
+/// A connection that has published many samples since its last check.
 struct Busy {
-    link: Link,
+    transport: Transport,
     broker: TcpStream,
     last_id: u16,
     wake_ups: Arc<WakeUps>,
@@ -67,26 +67,27 @@ impl Busy {
         let (listener, config) = broker(keys);
         let stream = Dialer::new(config.tls.clone()).open(&config.brokers[0]).await.unwrap();
         let will = LastWill::new("will", "", QoS::AtMostOnce, false);
-        let (link, broker) = (Link::new(stream, &config, "id", will), accept(&listener).await);
-        let mut busy = Self { link, broker, last_id: 1, wake_ups: Arc::default() };
-        busy.link.next().await.unwrap();
+        let (transport, broker) =
+            (Transport::new(stream, &config, "id", will), accept(&listener).await);
+        let mut busy = Self { transport, broker, last_id: 1, wake_ups: Arc::default() };
+        busy.transport.next().await.unwrap();
         tokio::time::pause();
-        busy.link.check(Duration::MAX).unwrap();
-        busy.link.subscribe("flowgate/test/+/+/set".into(), QoS::AtLeastOnce);
+        busy.transport.check(Duration::MAX).unwrap();
+        busy.transport.subscribe("flowgate/test/+/+/set".into(), QoS::AtLeastOnce);
         busy.broker.write_all(b"\x90\x03\0\x01\x01").unwrap();
         for _ in 0..20 {
             let acks = busy.publish(1);
             busy.is_woken_by(&acks).await;
         }
-        busy.link.check(Duration::MAX).unwrap();
+        busy.transport.check(Duration::MAX).unwrap();
         busy
     }
 
-    /// Runs the link until it sleeps, and counts the messages that it received.
+    /// Runs the connection until it sleeps, and counts the messages that it received.
     fn run(&mut self) -> usize {
         let (waker, mut messages) = (Waker::from(self.wake_ups.clone()), 0);
         let mut context = Context::from_waker(&waker);
-        while let Poll::Ready(event) = self.link.next().boxed().poll_unpin(&mut context) {
+        while let Poll::Ready(event) = self.transport.next().boxed().poll_unpin(&mut context) {
             messages += usize::from(matches!(event.unwrap(), Event::Message(_)));
         }
         messages
@@ -94,7 +95,7 @@ impl Busy {
 
     /// Returns the acknowledgements that are due.
     fn publish(&mut self, tags: u16) -> Vec<u8> {
-        (0..tags).for_each(|_| self.link.retain("tag".into(), "1"));
+        (0..tags).for_each(|_| self.transport.retain("tag".into(), "1"));
         self.run();
         assert!(self.broker.read(&mut [0; 4096]).unwrap() > 0);
         let ids = self.last_id + 1..=self.last_id + tags;
@@ -119,9 +120,9 @@ async fn acknowledgements_wait_for_the_next_sample_or_check_but_a_command_does_n
         let acks = busy.publish(4);
         assert!(!busy.is_woken_by(&acks).await);
     }
-    busy.link.check(Duration::MAX).unwrap();
+    busy.transport.check(Duration::MAX).unwrap();
     busy.run();
-    assert!(busy.link.is_confirmed());
+    assert!(busy.transport.is_confirmed());
 
     assert!(busy.is_woken_by(COMMAND).await);
     assert_eq!(busy.run(), 1);
@@ -143,7 +144,7 @@ async fn an_acknowledgement_wakes_a_link_that_is_short_of_room_or_no_longer_busy
 
     tokio::time::resume();
     let mut busy = Busy::start("").await;
-    busy.link.check(Duration::MAX).unwrap();
+    busy.transport.check(Duration::MAX).unwrap();
     let acks = busy.publish(1);
     assert!(busy.is_woken_by(&acks).await);
 }

@@ -11,8 +11,8 @@ use serde_json::Value as Json;
 
 use self::entity::{Instrument, component};
 use super::feed::{Change, Scope, is_unread, may_come};
-use super::link::{Link, Message};
 use super::topics::Topics;
+use super::transport::{Message, Transport};
 use crate::config::MqttConfig;
 use crate::outlet::Services;
 use crate::tag::{Device, Roster, Standard, Tag};
@@ -71,9 +71,9 @@ impl Discovery {
         self.announced.clear();
     }
 
-    pub fn subscribe(&self, link: &mut Link) {
+    pub fn subscribe(&self, transport: &mut Transport) {
         if self.enabled {
-            link.subscribe(self.status_topic(), QoS::AtMostOnce);
+            transport.subscribe(self.status_topic(), QoS::AtMostOnce);
         }
     }
 
@@ -89,7 +89,7 @@ impl Discovery {
     }
 
     /// `grew` tells that a tag was published for the first time.
-    pub fn update(&mut self, link: &mut Link, change: &Change, grew: bool) {
+    pub fn update(&mut self, transport: &mut Transport, change: &Change, grew: bool) {
         let describes = |tag: Option<Standard>| tag.is_some_and(|tag| DESCRIPTIVE.contains(&tag));
         let matters = grew
             || change.scope != Scope::News
@@ -100,19 +100,19 @@ impl Discovery {
         let entries = self.entries(&change.device);
         let announced = self.announced.entry(change.device.spec.name.clone()).or_default();
         for (topic, _) in announced.extract_if(|topic, _| entries.iter().all(|(t, _)| t != topic)) {
-            link.retain(topic, "");
+            transport.retain(topic, "");
         }
         for (topic, entry) in entries {
             let Some(entry) = entry.map(|entry| entry.to_string()) else { continue };
             let sum = Some(CRC.checksum(entry.as_bytes()));
             if announced.insert(topic.clone(), sum) != Some(sum) {
-                link.retain(topic, entry);
+                transport.retain(topic, entry);
             }
         }
     }
 
     /// The entry of an instrument that is merely silent stays, or its users would lose their settings.
-    pub fn tidy(&mut self, link: &mut Link, roster: &Roster, message: &Message) {
+    pub fn tidy(&mut self, transport: &mut Transport, roster: &Roster, message: &Message) {
         let entry = message.payload.as_ref().and_then(|b| serde_json::from_slice::<Json>(b).ok());
         let id = entry.as_ref().and_then(|entry| entry.get("unique_id")?.as_str());
         let Some(levels) = id.and_then(|id| self.topics.levels(id)) else { return };
@@ -126,13 +126,13 @@ impl Discovery {
                 let announced = self.announced.entry(device.spec.name.clone()).or_default();
                 announced.entry(message.topic.clone()).or_default();
             }
-            None => link.retain(message.topic.clone(), ""),
+            None => transport.retain(message.topic.clone(), ""),
         }
     }
 
-    pub fn retire(&mut self, link: &mut Link, device: &str) {
+    pub fn retire(&mut self, transport: &mut Transport, device: &str) {
         for topic in self.announced.remove(device).unwrap_or_default().into_keys() {
-            link.retain(topic, "");
+            transport.retain(topic, "");
         }
     }
 

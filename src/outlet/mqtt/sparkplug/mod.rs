@@ -17,9 +17,9 @@ use self::node::{Node, REBIRTH, now};
 use super::feed::{Change, Scope, is_unread};
 use super::format::{Answer, Format, Reaction, Request, Setback};
 use super::json::JsonFormat;
-use super::link::{Link, Message};
 use super::store::{Record, Row};
 use super::topics::NodeTopics;
+use super::transport::{Message, Transport};
 use crate::config::{MqttConfig, SparkplugConfig};
 use crate::outlet::Services;
 use crate::outlet::payload::{self, Set};
@@ -65,14 +65,14 @@ impl Sparkplug {
         }
     }
 
-    fn be_born(&mut self, link: &mut Link) -> Reaction {
+    fn be_born(&mut self, transport: &mut Transport) -> Reaction {
         self.is_born = true;
-        self.node.be_born(link);
+        self.node.be_born(transport);
         Reaction::Announce
     }
 
     /// A state older than the last is the late will of an earlier session of the host.
-    fn follow_host(&mut self, link: &mut Link, message: &Message) -> Reaction {
+    fn follow_host(&mut self, transport: &mut Transport, message: &Message) -> Reaction {
         let state =
             message.payload.as_ref().and_then(|b| serde_json::from_slice::<HostState>(b).ok());
         let Some(state) = state.filter(|state| state.timestamp >= self.host_time) else {
@@ -81,7 +81,7 @@ impl Sparkplug {
         let is_new_session =
             std::mem::replace(&mut self.host_time, state.timestamp) < state.timestamp;
         match (state.online, self.is_born) {
-            (true, born) if !born || is_new_session => self.be_born(link),
+            (true, born) if !born || is_new_session => self.be_born(transport),
             (false, true) => Reaction::Leave(HOST_OFFLINE),
             _ => Reaction::Nothing,
         }
@@ -125,11 +125,11 @@ impl Format for Sparkplug {
         self.node.next_will()
     }
 
-    fn greet(&mut self, link: &mut Link) -> Reaction {
-        link.subscribe(self.node.topics.node("NCMD"), QoS::AtLeastOnce);
-        link.subscribe(self.node.topics.device("DCMD", "+"), QoS::AtLeastOnce);
-        let Some(topic) = &self.host_topic else { return self.be_born(link) };
-        link.subscribe(topic.clone(), QoS::AtLeastOnce);
+    fn greet(&mut self, transport: &mut Transport) -> Reaction {
+        transport.subscribe(self.node.topics.node("NCMD"), QoS::AtLeastOnce);
+        transport.subscribe(self.node.topics.device("DCMD", "+"), QoS::AtLeastOnce);
+        let Some(topic) = &self.host_topic else { return self.be_born(transport) };
+        transport.subscribe(topic.clone(), QoS::AtLeastOnce);
         Reaction::Wait("waiting for the Sparkplug primary host")
     }
 
@@ -137,11 +137,11 @@ impl Format for Sparkplug {
         true
     }
 
-    fn publish(&mut self, link: &mut Link, change: &Change) -> Result<(), Setback> {
+    fn publish(&mut self, transport: &mut Transport, change: &Change) -> Result<(), Setback> {
         let device = &change.device.spec.name;
         if !change.online {
             self.settling.remove(device);
-            self.node.bury(link, device);
+            self.node.bury(transport, device);
             return Ok(());
         }
         if change.scope != Scope::News {
@@ -150,26 +150,26 @@ impl Format for Sparkplug {
             }
             let metrics = all_metrics(change);
             if self.node.has_outgrown(device, &metrics) {
-                self.node.be_born(link);
+                self.node.be_born(transport);
                 return Err(Setback::Reborn);
             }
             if !self.node.declares(device, &metrics) {
                 // A unit has changed, or a metric has gone.
-                self.node.bury(link, device);
-                self.node.bear(link, device, &metrics);
+                self.node.bury(transport, device);
+                self.node.bear(transport, device, &metrics);
                 return Ok(());
             }
         }
         let due = change.named().filter(|(.., s)| s.is_news || change.scope == Scope::Everything);
         let records: Vec<_> =
             due.map(|(tag, name, s)| Record::new(tag, name, &s.reading)).collect();
-        self.node.report(link, device, &records, metric::data);
+        self.node.report(transport, device, &records, metric::data);
         Ok(())
     }
 
     /// Only a living device may send data. One that is silent now, or has left the config, is born
     /// for the moment, without values.
-    fn replay(&mut self, link: &mut Link, rows: &[Row]) -> Result<u64, Setback> {
+    fn replay(&mut self, transport: &mut Transport, rows: &[Row]) -> Result<u64, Setback> {
         let mut guests = BTreeSet::new();
         for row in rows.iter().filter(|row| !self.node.is_alive(&row.device)) {
             guests.insert(&row.device);
@@ -181,21 +181,26 @@ impl Format for Sparkplug {
         }
         let births = || self.guests.iter().filter(|(device, _)| guests.contains(device));
         if births().any(|(device, metrics)| self.node.has_outgrown(device, metrics)) {
-            self.node.be_born(link);
+            self.node.be_born(transport);
             return Err(Setback::Reborn);
         }
-        births().for_each(|(device, metrics)| self.node.bear(link, device, metrics));
+        births().for_each(|(device, metrics)| self.node.bear(transport, device, metrics));
         let report =
-            |row: &Row| self.node.report(link, &row.device, &row.records, metric::historical);
+            |row: &Row| self.node.report(transport, &row.device, &row.records, metric::historical);
         let unsent = rows.iter().map(report).sum();
-        guests.iter().for_each(|device| self.node.bury(link, device));
+        guests.iter().for_each(|device| self.node.bury(transport, device));
         Ok(unsent)
     }
 
-    fn receive(&mut self, link: &mut Link, roster: &Roster, message: &Message) -> Reaction {
+    fn receive(
+        &mut self,
+        transport: &mut Transport,
+        roster: &Roster,
+        message: &Message,
+    ) -> Reaction {
         let device = message.topic.strip_prefix(&self.node.topics.device("DCMD", ""));
         if Some(&message.topic) == self.host_topic.as_ref() {
-            self.follow_host(link, message)
+            self.follow_host(transport, message)
         } else if !self.is_born {
             Reaction::Nothing
         } else if let Some(device) = device.filter(|device| device.len() <= LONGEST_NAME) {
@@ -204,32 +209,32 @@ impl Format for Sparkplug {
             && !message.retained
             && self.decode(message).is_ok_and(|payload| asks_for_rebirth(&payload))
         {
-            self.be_born(link)
+            self.be_born(transport)
         } else {
             Reaction::Nothing
         }
     }
 
-    fn tidy(&mut self, link: &mut Link, _: &Roster, message: &Message) {
-        self.former.remove_leftover(link, message);
+    fn tidy(&mut self, transport: &mut Transport, _: &Roster, message: &Message) {
+        self.former.remove_leftover(transport, message);
     }
 
-    fn answer(&mut self, link: &mut Link, answer: &Answer) {
+    fn answer(&mut self, transport: &mut Transport, answer: &Answer) {
         let mut result = payload::result(&answer.outcome, None);
         if let Some(fields) = result.as_object_mut() {
             fields.insert("device".into(), json!(answer.device));
             fields.insert("tag".into(), json!(answer.tag));
         }
-        self.node.report_write(link, result.to_string());
+        self.node.report_write(transport, result.to_string());
     }
 
-    fn retire(&mut self, link: &mut Link, device: &str) {
+    fn retire(&mut self, transport: &mut Transport, device: &str) {
         self.settling.remove(device);
-        self.node.bury(link, device);
+        self.node.bury(transport, device);
     }
 
-    fn take_leave(&mut self, link: &mut Link) {
-        self.node.die(link);
+    fn take_leave(&mut self, transport: &mut Transport) {
+        self.node.die(transport);
     }
 }
 

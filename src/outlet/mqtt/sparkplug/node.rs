@@ -8,9 +8,9 @@ use srad_types::payload::metric::Value::{BooleanValue, LongValue, StringValue};
 use srad_types::payload::{DataType, Message as _, Metric, Payload};
 
 use super::metric;
-use crate::outlet::mqtt::link::Link;
 use crate::outlet::mqtt::store::{Record, milliseconds};
 use crate::outlet::mqtt::topics::NodeTopics;
+use crate::outlet::mqtt::transport::Transport;
 use crate::tag::{Tag, Type};
 
 pub const REBIRTH: &str = "Node Control/Rebirth";
@@ -66,12 +66,12 @@ impl Node {
         LastWill::new(self.topics.node("NDEATH"), self.death(None), QoS::AtLeastOnce, false)
     }
 
-    pub fn die(&mut self, link: &mut Link) {
-        link.send(self.topics.node("NDEATH"), QoS::AtLeastOnce, self.death(Some(now())));
+    pub fn die(&mut self, transport: &mut Transport) {
+        transport.send(self.topics.node("NDEATH"), QoS::AtLeastOnce, self.death(Some(now())));
     }
 
     /// Every device has to be born again after this.
-    pub fn be_born(&mut self, link: &mut Link) {
+    pub fn be_born(&mut self, transport: &mut Transport) {
         self.sequence = 0;
         self.devices.clear();
         self.dead.clear();
@@ -84,12 +84,12 @@ impl Node {
             text("Node Info/Version", env!("CARGO_PKG_VERSION")),
             text(LAST_WRITE, ""),
         ];
-        self.send(link, self.topics.node("NBIRTH"), metrics);
+        self.send(transport, self.topics.node("NBIRTH"), metrics);
     }
 
-    pub fn report_write(&mut self, link: &mut Link, result: String) {
+    pub fn report_write(&mut self, transport: &mut Transport, result: String) {
         let metric = metric::of_node(LAST_WRITE, DataType::String, StringValue(result), now());
-        self.send(link, self.topics.node("NDATA"), vec![Metric { datatype: None, ..metric }]);
+        self.send(transport, self.topics.node("NDATA"), vec![Metric { datatype: None, ..metric }]);
     }
 
     pub fn is_alive(&self, device: &str) -> bool {
@@ -107,7 +107,12 @@ impl Node {
         earlier.is_some_and(|earlier| metrics.iter().any(|(record, _)| !holds(earlier, record)))
     }
 
-    pub fn bear(&mut self, link: &mut Link, device: &str, metrics: &[(Record, Option<&Tag>)]) {
+    pub fn bear(
+        &mut self,
+        transport: &mut Transport,
+        device: &str,
+        metrics: &[(Record, Option<&Tag>)],
+    ) {
         if let Some(Aliases { by_device, last }) = &mut self.aliases {
             let known = by_device.entry(device.into()).or_default();
             for (record, _) in metrics {
@@ -123,13 +128,13 @@ impl Node {
         };
         let born = metrics.iter().map(birth).collect();
         self.devices.insert(device.into(), declare(metrics));
-        self.send(link, self.topics.device("DBIRTH", device), born);
+        self.send(transport, self.topics.device("DBIRTH", device), born);
     }
 
     /// Returns how many records were left out, since the device's birth has no such metric.
     pub fn report(
         &mut self,
-        link: &mut Link,
+        transport: &mut Transport,
         device: &str,
         records: &[Record],
         encode: fn(&Record, Option<u64>) -> Metric,
@@ -139,15 +144,15 @@ impl Node {
         let metrics: Vec<_> = fitting.map(|r| encode(r, self.alias(device, &r.tag))).collect();
         let left_out = records.len() - metrics.len();
         if !metrics.is_empty() {
-            self.send(link, self.topics.device("DDATA", device), metrics);
+            self.send(transport, self.topics.device("DDATA", device), metrics);
         }
         left_out as u64
     }
 
-    pub fn bury(&mut self, link: &mut Link, device: &str) {
+    pub fn bury(&mut self, transport: &mut Transport, device: &str) {
         if let Some(declared) = self.devices.remove(device) {
             self.dead.insert(device.into(), declared);
-            self.send(link, self.topics.device("DDEATH", device), Vec::new());
+            self.send(transport, self.topics.device("DDEATH", device), Vec::new());
         }
     }
 
@@ -178,13 +183,13 @@ impl Node {
         Payload { timestamp, metrics, ..Payload::default() }.encode_to_vec()
     }
 
-    fn send(&mut self, link: &mut Link, topic: String, mut metrics: Vec<Metric>) {
+    fn send(&mut self, transport: &mut Transport, topic: String, mut metrics: Vec<Metric>) {
         // The specification wants them in chronological order.
         metrics.sort_by_key(|metric| metric.timestamp);
         let (timestamp, seq) = (Some(now()), Some(self.sequence.into()));
         self.sequence = self.sequence.wrapping_add(1);
         let payload = Payload { timestamp, metrics, seq, ..Payload::default() };
-        link.send(topic, QoS::AtMostOnce, payload.encode_to_vec());
+        transport.send(topic, QoS::AtMostOnce, payload.encode_to_vec());
     }
 }
 

@@ -1,7 +1,7 @@
 //! Store and forward: keeps each sample until the broker is known to have it.
 //!
 //! A sample that is confirmed quickly never touches the disk. Any other is written within a second,
-//! whether the link is down, slow, or dead without anyone knowing yet.
+//! whether the connection is down, slow, or dead without anyone knowing yet.
 
 mod database;
 mod keeper;
@@ -24,7 +24,7 @@ pub use record::{Record, Row, milliseconds};
 
 use self::keeper::{Counters, Job, Keeper};
 use super::feed::Change;
-use super::link::{Link, Receipt};
+use super::transport::{Receipt, Transport};
 use crate::config::MqttConfig;
 use crate::status::BrokerStatus;
 
@@ -88,14 +88,14 @@ impl Journal {
         })
     }
 
-    /// `sent_on` is the link that the change has just been published on, if it has.
-    pub fn record(&mut self, change: Change, sent_on: Option<&mut Link>) {
+    /// `sent_on` is the connection that the change has just been published on, if it has.
+    pub fn record(&mut self, change: Change, sent_on: Option<&mut Transport>) {
         if change.news() == 0 {
             return;
         }
         self.last_id += 1;
-        if let Some(link) = sent_on {
-            link.ask_for(Receipt::Live(self.last_id));
+        if let Some(transport) = sent_on {
+            transport.ask_for(Receipt::Live(self.last_id));
             self.in_flight.push_back(self.last_id);
         }
         self.unsaved.push_back((self.last_id, Instant::now(), change));
@@ -159,8 +159,8 @@ impl Journal {
     }
 
     /// The rows have been published, but for `unsent` samples.
-    pub fn replayed(&mut self, link: &mut Link, rows: &[Row], unsent: u64) {
-        rows.iter().for_each(|row| link.ask_for(Receipt::Replayed(row.id)));
+    pub fn replayed(&mut self, transport: &mut Transport, rows: &[Row], unsent: u64) {
+        rows.iter().for_each(|row| transport.ask_for(Receipt::Replayed(row.id)));
         self.cursor = rows.last().map(|row| row.id).or(self.cursor);
         let samples: usize = rows.iter().map(|row| row.records.len()).sum();
         let asked = self.next_read - IDLE;

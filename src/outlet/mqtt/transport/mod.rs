@@ -2,7 +2,7 @@
 //!
 //! The packets are rumqttc's, but its event loop is not used: that drops the connection on an
 //! oversize message, waits for a stalled socket, and does not tell which message was confirmed.
-//! Here sending only queues, and [`Link::next`] moves bytes both ways.
+//! Here sending only queues, and [`Transport::next`] moves bytes both ways.
 
 mod decoder;
 mod lazy_acks;
@@ -63,7 +63,7 @@ pub struct Message {
 #[error("the broker closed the connection")]
 pub struct Closed;
 
-pub struct Link {
+pub struct Transport {
     stream: Box<dyn Stream>,
     decoder: Decoder,
     output: BytesMut,
@@ -80,9 +80,9 @@ pub struct Link {
     published: u64,
 }
 
-impl Link {
+impl Transport {
     pub fn new(stream: Box<dyn Stream>, config: &MqttConfig, id: &str, will: LastWill) -> Self {
-        let mut link = Self {
+        let mut transport = Self {
             stream,
             decoder: Decoder::new(config.max_payload),
             output: BytesMut::new(),
@@ -99,7 +99,7 @@ impl Link {
             published: 0,
         };
         let password = config.password.as_ref().map_or("", |password| password.expose());
-        link.queue(Packet::Connect(Connect {
+        transport.queue(Packet::Connect(Connect {
             keep_alive: config.keep_alive.as_secs_f64().ceil() as u16,
             // A kept session would hold commands for the gateway while it is away.
             clean_session: true,
@@ -107,7 +107,7 @@ impl Link {
             login: config.username.as_ref().map(|name| Login::new(name, password)),
             ..Connect::new(id)
         }));
-        link
+        transport
     }
 
     /// Publishes at QoS 1, retained. An empty payload removes what was retained.
@@ -175,7 +175,7 @@ impl Link {
         Ok(())
     }
 
-    /// How long the next [`Link::check`] with this period can wait.
+    /// How long the next [`Transport::check`] with this period can wait.
     pub fn time_to_check(&self, period: Duration) -> Duration {
         if self.lazy_acks.is_busy() {
             return Duration::ZERO;

@@ -1,4 +1,4 @@
-//! What the broker has yet to confirm, and what its confirmations prove about the link's delay.
+//! What the broker has yet to confirm, and what its confirmations prove about the connection's delay.
 
 use std::collections::VecDeque;
 use std::time::Duration;

@@ -7,7 +7,7 @@ use anyhow::Context;
 
 use super::ConfigFile;
 use crate::config::{BusConfig, Config};
-use crate::control::{self, Connection, Errand, Reply, Request};
+use crate::control::{self, Connection, Operation, Reply, Request};
 use crate::daemon::{Lines, Signals};
 use crate::input::did_you_mean;
 
@@ -36,7 +36,7 @@ pub enum Failed {
     Absent(String),
     /// By the error's name on MQTT.
     #[error("{}: {message}", error.replace('_', " "))]
-    Errand { error: String, message: String },
+    Operation { error: String, message: String },
 }
 
 impl Failed {
@@ -54,7 +54,7 @@ impl Failed {
         match self {
             Self::Usage(message) => ("unknown_tag", message),
             Self::Absent(message) => ("offline", message),
-            Self::Errand { error, message } => (error, message),
+            Self::Operation { error, message } => (error, message),
         }
     }
 }
@@ -83,19 +83,21 @@ impl Target {
         Ok(bus)
     }
 
-    /// Runs an errand through the daemon, or else straight on the port. `handle` gets each reply
+    /// Runs an operation through the daemon, or else straight on the port. `handle` gets each reply
     /// that carries a result.
     pub async fn run(
         &self,
         config: &Config,
-        errand: Errand,
+        operation: Operation,
         mut handle: impl FnMut(Reply) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let mut signals = Signals::new()?;
-        let wanted = if let Errand::Read { tags, .. } = &errand { tags.as_slice() } else { &[] };
+        let wanted =
+            if let Operation::Read { tags, .. } = &operation { tags.as_slice() } else { &[] };
         let bus = self.find(config, wanted)?;
         let (device, port) = (self.device.clone(), bus.settings.endpoint.to_string());
-        let request = Request::Device { device, port, trace: self.trace, errand: errand.clone() };
+        let request =
+            Request::Device { device, port, trace: self.trace, operation: operation.clone() };
         let state_dir = &config.gateway.state_dir;
         let daemon = control::connect(state_dir).await.with_context(|| {
             format!(
@@ -105,7 +107,7 @@ impl Target {
         })?;
         if let Some(stream) = daemon {
             let connection = Connection::open(stream, &request).await?;
-            if follow(connection, &errand, &mut signals, &mut handle).await? {
+            if follow(connection, &operation, &mut signals, &mut handle).await? {
                 return Ok(());
             }
         }
@@ -117,7 +119,7 @@ impl Target {
             control::serve_connection(far, &services, control::DIRECT).await
         });
         let result =
-            follow(Connection::open(near, &request).await?, &errand, &mut signals, &mut handle)
+            follow(Connection::open(near, &request).await?, &operation, &mut signals, &mut handle)
                 .await;
         server.abort();
         let _ = tokio::time::timeout(RELEASE_LIMIT, lines.stop()).await;
@@ -128,21 +130,21 @@ impl Target {
 /// False if the other end does not have the device.
 async fn follow(
     mut connection: Connection,
-    errand: &Errand,
+    operation: &Operation,
     signals: &mut Signals,
     handle: &mut impl FnMut(Reply) -> anyhow::Result<()>,
 ) -> anyhow::Result<bool> {
     loop {
         let reply = tokio::select! {
             reply = connection.next() => reply,
-            () = signals.stop_requested() => match errand {
-                Errand::Read { watch: true, .. } => return Ok(true),
+            () = signals.stop_requested() => match operation {
+                Operation::Read { watch: true, .. } => return Ok(true),
                 _ => Err(anyhow::anyhow!("interrupted")),
             },
         };
-        let reply = reply.map_err(|error| match errand {
-            Errand::Write { .. } => {
-                Failed::Errand { error: "unconfirmed".into(), message: error.to_string() }.into()
+        let reply = reply.map_err(|error| match operation {
+            Operation::Write { .. } => {
+                Failed::Operation { error: "unconfirmed".into(), message: error.to_string() }.into()
             }
             _ => error,
         });
@@ -154,7 +156,7 @@ async fn follow(
                 return Err(Failed::Usage(message).into());
             }
             Reply::Failed { error, message } => {
-                return Err(Failed::Errand { error, message }.into());
+                return Err(Failed::Operation { error, message }.into());
             }
             Reply::Frame { at, sent, hex, meaning } => {
                 let time = at.get(11..23).unwrap_or(&at);

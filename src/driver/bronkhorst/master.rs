@@ -34,7 +34,7 @@ pub enum Storage {
     Secured,
 }
 
-pub struct Link {
+pub struct ProparMaster {
     pub framing: Framing,
     node: u8,
     /// The last request's mark: its sequence number, or in ASCII its first index.
@@ -43,7 +43,7 @@ pub struct Link {
     pub owes_lock: bool,
 }
 
-impl Link {
+impl ProparMaster {
     pub fn new(framing: Framing, node: u8) -> Self {
         Self { framing, node, mark: 0, owes_lock: false }
     }

@@ -20,7 +20,7 @@ pub struct Dialect {
     pub error: fn(command: u8, code: u8) -> Option<Error>,
 }
 
-pub struct Link {
+pub struct HartMaster {
     dialect: &'static Dialect,
     pub address: Address,
     identity: Option<Identity>,
@@ -29,7 +29,7 @@ pub struct Link {
     raised: u8,
 }
 
-impl Link {
+impl HartMaster {
     pub fn new(dialect: &'static Dialect, address: Address) -> Self {
         Self { dialect, address, identity: None, preambles: dialect.preambles, flags: 0, raised: 0 }
     }

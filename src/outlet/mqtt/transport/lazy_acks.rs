@@ -1,4 +1,4 @@
-//! Spares a busy link the wake-ups for the broker's acknowledgements.
+//! Spares a busy connection the wake-ups for the broker's acknowledgements.
 //!
 //! The socket is told to wake nobody for fewer bytes than the shortest message has. So a command
 //! still wakes the task at once, while acknowledgements are read after the next write or check.
@@ -12,7 +12,7 @@ use socket2::SockRef;
 use tokio::net::TcpStream;
 use tokio::time::Instant;
 
-/// A link is busy if its writes follow each other this closely. On a slower one the kernel would
+/// A connection is busy if its writes follow each other this closely. On a slower one the kernel would
 /// confirm unread bytes late, and a broker that uses Nagle's algorithm would hold commands back.
 const BUSY_PERIOD: Duration = Duration::from_millis(25);
 const FEWEST_WRITES: u32 = 8;
@@ -60,7 +60,7 @@ impl LazyAcks {
         self.is_read_due = self.threshold > 1;
     }
 
-    /// Judges the link by its writes since the last check.
+    /// Judges the connection by its writes since the last check.
     pub fn check(&mut self) {
         let (writes, now) = (std::mem::take(&mut self.writes), Instant::now());
         self.is_busy = writes >= FEWEST_WRITES && now - self.last_check <= BUSY_PERIOD * writes;
