@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from rig import report
 from rig.machine import may_use_real_time, stolen_time
 from rig.programs import FLOWGATE
 from sections import (
+    baseline,
+    cabinet,
     fairness,
     footprint,
     forecast,
@@ -21,6 +24,7 @@ from sections import (
     latency,
     line,
     outage,
+    processor,
     samples,
     server,
 )
@@ -30,10 +34,12 @@ SECTIONS = {
     "bytes": samples.run,
     "in-flight": in_flight.run,
     "dead": outage.run,
+    "cabinet": cabinet.run,
     "writes": latency.writes,
     "broker": latency.broker,
     "server": server.run,
     "fairness": fairness.run,
+    "processor": processor.run,
     "footprint": footprint.run,
     "check": forecast.run,
 }
@@ -60,18 +66,25 @@ def main() -> int:
     parser = argparse.ArgumentParser("benches/run", description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
     parser.add_argument("--rounds", type=int, default=7, help="turns for each contender (7)")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.sections) - set(SECTIONS):
-        parser.error(f"no section `{unknown.pop()}`; there are {', '.join(SECTIONS)}")
+    parser.add_argument(
+        "--baseline", metavar="BINARY", help="an earlier build, for the section `baseline`"
+    )
+    arguments, sections = parser.parse_args(), dict(SECTIONS)
+    if arguments.baseline:
+        sections["baseline"] = partial(baseline.run, arguments.baseline)
+    elif "baseline" in arguments.sections:
+        parser.error("the section `baseline` needs --baseline")
+    if unknown := set(arguments.sections) - set(sections):
+        parser.error(f"no section `{unknown.pop()}`; there are {', '.join(sections)}")
     if arguments.rounds < 1:
         parser.error("--rounds must be at least 1")
     # Leaving through the `with` blocks stops the children.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     started = time.monotonic()
     describe_machine()
-    for name in arguments.sections or SECTIONS:
+    for name in arguments.sections or sections:
         since, stolen = time.monotonic(), stolen_time()
-        SECTIONS[name](arguments.rounds)
+        sections[name](arguments.rounds)
         share = (stolen_time() - stolen) / (time.monotonic() - since)
         print(f"\nMeanwhile the hypervisor withheld {report.percent(share)} of a core.")
     print(f"\n{len(report.missed)} targets missed, in {time.monotonic() - started:.0f} s")

@@ -204,6 +204,8 @@ async fn the_comments_give_the_model_the_serial_number_and_the_flow() {
     let Outcome { text, report, .. } = cable.scan(&usual()).await;
     assert!(text.contains("# Model PEM-1000, serial number "), "{text}");
     assert!(text.contains("4711\n# Just read: flow 12.5 m3/h\n"), "{text}");
+    let expect = text.lines().find(|line| line.starts_with("expect = { serial_number = \""));
+    assert!(expect.is_some_and(|line| line.ends_with("4711\" }")), "{text}");
     assert!(text.contains("# writable = [\"reset_total\"]"), "{text}");
     assert!(report.contains("Modbus: addresses 33-246 at 19200 8E1"), "{report}");
 }

@@ -60,7 +60,10 @@ FLAT_OUT = 'poll = "0ms"'
 
 @dataclass(frozen=True)
 class Line:
-    """Like instruments at the addresses from 1 up. `first` replaces `keys` for the first."""
+    """Like instruments at the addresses from 1 up. `first` replaces `keys` for the first.
+
+    `bus` holds further keys of the bus. With a `port` it is no serial line.
+    """
 
     name: str
     kind: Kind
@@ -68,6 +71,8 @@ class Line:
     count: int
     keys: str = ""
     first: str | None = None
+    bus: str = ""
+    port: str | None = None
 
     @property
     def devices(self) -> list[str]:
@@ -88,9 +93,10 @@ def unit_ids(lines: Sequence[Line]) -> dict[str, int]:
 def buses(lines: Sequence[Line], directory: Path) -> str:
     units, text = unit_ids(lines), []
     for line in lines:
-        text += ["[[bus]]", f'name = "{line.name}"', f'port = "{directory / line.name}"']
-        text += [f"baud = {line.baud}"]
-        if line.kind.protocol == "Modbus RTU":
+        port = line.port or directory / line.name
+        text += ["[[bus]]", f'name = "{line.name}"', f'port = "{port}"', line.bus]
+        text += [f"baud = {line.baud}"] * (not line.port)
+        if line.kind.protocol == "Modbus RTU" and not line.port:
             # Eleven bits, as with parity, which libmodbus cannot set on a pseudo-terminal.
             text += ['parity = "none"', "stop_bits = 2"]
         for address, device in enumerate(line.devices, 1):

@@ -173,26 +173,31 @@ class Simulator(Program):
 
 
 class Gateway(Program):
-    """`flowgate run` on the simulator's lines, or on some of them, with every device online."""
+    """`flowgate run` on the simulator's lines, or on some of them, with every device online.
+
+    Lines that are not simulated need a directory instead.
+    """
 
     def __init__(
         self,
-        simulator: Simulator,
+        site: Simulator | Path,
         lines: Sequence[Line] = (),
         *,
         broker: Broker | None = None,
         cpus: Sequence[int] = (),
         http: bool = False,
+        binary: str = FLOWGATE,
     ) -> None:
-        lines, directory = lines or simulator.lines, simulator.directory
+        if isinstance(site, Simulator):
+            lines, site = lines or site.lines, site.directory
         self.port, self.http_port, self.units = free_port(), free_port(), unit_ids(lines)
-        self.config = directory / "gateway.toml"
-        text = f'[gateway]\nname = "bench"\nstate_dir = "{directory / "state"}"\n'
+        self.config = site / f"gateway-{self.port}.toml"
+        text = f'[gateway]\nname = "bench"\nstate_dir = "{site}/state-{self.port}"\n'
         text += f'[modbus]\nlisten = "127.0.0.1:{self.port}"\nmax_connections = 512\n'
         text += f'[mqtt]\nurl = "mqtt://127.0.0.1:{broker.port}"\n' if broker else ""
         text += f'[http]\nlisten = "127.0.0.1:{self.http_port}"\n' if http else ""
-        self.config.write_text(text + buses(lines, directory))
-        super().__init__(*pinned(cpus), FLOWGATE, "run", "--config", self.config)
+        self.config.write_text(text + buses(lines, site))
+        super().__init__(*pinned(cpus), binary, "run", "--config", self.config)
         self.wait_for_port(self.port)
         self.modbus = Modbus(self.port)
         devices = sum(len(line.devices) for line in lines)
@@ -206,7 +211,10 @@ class Gateway(Program):
 
     def samples(self, line: Line) -> int:
         """The flow samples that the line's devices have had."""
-        return sum(self.modbus.register(self.units[d], Modbus.SAMPLES) for d in line.devices)
+        return sum(map(self.samples_of, line.devices))
+
+    def samples_of(self, device: str) -> int:
+        return self.modbus.register(self.units[device], Modbus.SAMPLES)
 
     def rates(self, lines: Sequence[Line], seconds: float) -> dict[Line, float]:
         """Each line's flow samples per second."""

@@ -7,10 +7,11 @@ from statistics import median
 
 from rig import plant
 from rig.plant import Line
-from rig.programs import Broker, Gateway, Simulator
+from rig.programs import FLOWGATE, Broker, Gateway, Simulator
 from rig.report import judge, microseconds, percent, table
 
-MIXED = (plant.CONTROLLER, plant.PROPAR, plant.BROOKS, plant.BURKERT_MODBUS)
+MAKES = (plant.CONTROLLER, plant.PROPAR, plant.BROOKS, plant.BURKERT_MODBUS)
+MIXED = [Line(f"line{n}", kind, 115200, 8) for n, kind in enumerate(MAKES)]
 
 
 @dataclass
@@ -23,11 +24,11 @@ class Footprint:
     load_time: float
 
 
-def measure(lines: Sequence[Line], rounds: int) -> Footprint:
+def measure(lines: Sequence[Line], rounds: int, binary: str = FLOWGATE) -> Footprint:
     with (
         Simulator(lines, real_time=False) as simulator,
         Broker(simulator.directory) as broker,
-        Gateway(simulator, broker=broker) as gateway,
+        Gateway(simulator, broker=broker, binary=binary) as gateway,
     ):
         time.sleep(1)
         shares = []
@@ -67,10 +68,9 @@ def run(rounds: int) -> None:
             f"{got.load_time * 1000:.0f} ms",
         ]
 
-    mixed = [Line(f"line{n}", kind, 115200, 8) for n, kind in enumerate(MIXED)]
     cases: list[tuple[str, list[Line], float, float]] = [
         ("8 on 1 line", alike(1, 8), 0, 0),
-        ("32 of four makes on 4 lines", mixed, 10, 0.02),
+        ("32 of four makes on 4 lines", MIXED, 10, 0.02),
         ("32 on 4 lines, nothing due", alike(4, 8, 'poll = "1h"\nslow_poll = "1h"'), 0, 0),
         ("96 on 3 lines", alike(3, 32), 0, 0),
         ("320 on 10 lines", alike(10, 32), 0, 0),

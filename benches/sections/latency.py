@@ -12,7 +12,7 @@ from rig import plant
 from rig.clients import Modbus, Mqtt
 from rig.machine import undisturbed
 from rig.plant import FLAT_OUT, Kind, Line
-from rig.programs import Broker, Gateway, Simulator
+from rig.programs import FLOWGATE, Broker, Gateway, Simulator
 from rig.report import judge, ms, percentile, table
 from rig.traffic import Exchange
 
@@ -39,12 +39,15 @@ def timings(log: Sequence[Exchange], line: Line, sent: float) -> tuple[float, fl
     return own[0].start - max(free, sent), own[0].start - sent, setpoint.start - sent
 
 
-def write_rows(kind: Kind, rounds: int) -> Iterator[list[object]]:
+def write_timings(
+    kind: Kind, rounds: int, binary: str = FLOWGATE
+) -> dict[str, list[tuple[float, float, float]]]:
+    """By the way that the writes took."""
     line = Line("line", kind, 38400, 3, FLAT_OUT, first=WRITTEN)
     with (
         Simulator([line]) as simulator,
         Broker(simulator.directory) as mosquitto,
-        Gateway(simulator, broker=mosquitto) as gateway,
+        Gateway(simulator, broker=mosquitto, binary=binary) as gateway,
     ):
         topic = f"flowgate/bench/{line.devices[0]}/setpoint_percent"
         mqtt = Mqtt(mosquitto.port, f"{topic}/result")
@@ -71,8 +74,13 @@ def write_rows(kind: Kind, rounds: int) -> Iterator[list[object]]:
 
         simulator.watch(0.5)
         turns = [undisturbed(turn) for _ in range(rounds)]
-    for way in ways:
-        each = (timings(log, line, at) for sent, log in turns for at in sent[way])
+    return {
+        way: [timings(log, line, at) for sent, log in turns for at in sent[way]] for way in ways
+    }
+
+
+def write_rows(kind: Kind, rounds: int) -> Iterator[list[object]]:
+    for way, each in write_timings(kind, rounds).items():
         beyond, first, value = zip(*each, strict=True)
         high = percentile(beyond, 0.95)
         judged = judge(ms(high), high <= ALLOWANCE, f"write by {way}, {kind.name}")

@@ -261,3 +261,22 @@ async fn a_server_stays_where_it_is_if_its_new_address_is_taken() {
     assert_eq!(count(&rig.gateway, &["[modbus] is not applied", "another program"]), 1);
     Plc::connect(address, 1).await.wait_for_quality(GOOD).await;
 }
+
+#[tokio::test]
+async fn a_stop_during_a_reload_leaves_every_instrument_safe() {
+    let failsafe = "failsafe = { after = '1h', setpoint_percent = 0, on_stop = true }";
+    let staying = bus("rack") + &with_key(&device("argon", 1), "argon", failsafe);
+    let leaving = bus("lab") + &with_key(&device("neon", 3), "neon", failsafe);
+    let mut rig = Rig::start(&format!("{OUTLETS}{staying}{leaving}")).await;
+    for unit in [1, 3] {
+        plc(&rig, &[unit]).await.write_f32(SETPOINT_PERCENT, 50.0).await.unwrap();
+    }
+    // The reload waits for its confirmation.
+    rig.sim.cause("neon", Fault::LostReply);
+    rig.site.configure(&format!("{OUTLETS}{staying}").replace("{broker}", &rig.broker.url()));
+    rig.gateway.signal(Signal::HUP);
+    eventually("the safe value", async || setpoint(&rig, "neon") == 0.0).await;
+    assert_eq!(setpoint(&rig, "argon"), 50.0);
+    assert!(rig.gateway.stop().await.success());
+    assert_eq!(setpoint(&rig, "argon"), 0.0);
+}

@@ -260,3 +260,38 @@ async fn no_write_waits_in_a_gateway_behind_requests_that_were_given_up() {
         assert_eq!((plant.condition(0), plant.figures().panics), (Condition::Good, 0));
     }
 }
+
+/// A serial server in RTU mode, whose instrument answers whatever it hears.
+struct Rtu(bool);
+
+#[async_trait]
+impl Opener for Rtu {
+    async fn open(&self, _settings: &Settings) -> io::Result<Box<dyn Port>> {
+        Ok(Box::new(Rtu(false)))
+    }
+}
+
+#[async_trait]
+impl Port for Rtu {
+    async fn send(&mut self, _frame: &[u8]) -> io::Result<()> {
+        self.0 = true;
+        Ok(())
+    }
+
+    async fn receive(&mut self, buffer: &mut Vec<u8>) -> io::Result<()> {
+        if !std::mem::take(&mut self.0) {
+            std::future::pending::<()>().await;
+        }
+        buffer.extend([0x01, 0x03, 0x04, 0x00, 0x06, 0x00, 0x05, 0xDA, 0x31]);
+        Ok(())
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_speaks_rtu_is_named_as_such() {
+    let config = parse(&MODBUS_TCP.config(1, "", ""));
+    let plant = Plant::with_opener(&config, MemoryLine::for_bus(&config, 1), Arc::new(Rtu(false)));
+    let is_named = || plant.figures().problem.is_some_and(|why| why.contains("use tcp://"));
+    plant.within(SECOND, "named", is_named).await;
+    plant.throughout(SECOND * 5, "no value", || plant.good(0, Flow).is_none()).await;
+}
