@@ -89,6 +89,7 @@ impl<'a> Scanner<'a> {
         let (mut meter, round, now) = (Meter::new(), device.round(), Instant::now());
         let window = meter.window();
         let mut bus = Context {
+            has_backlog: false,
             settings,
             status,
             window,

@@ -174,11 +174,11 @@ impl Scheduler {
         let is_idle = read.is_none_or(|(due, _)| due > now);
         let writes = writes.iter().filter_map(|write| {
             let device = devices.get(write.device)?;
-            let is_blind_repeat = write.is_repeat && device.standing != Standing::Answering;
             let (class, held) = match write.is_safe_value {
-                true if !is_blind_repeat => (0, None),
-                true => (2, self.backlog_until.max(self.blind_at)),
-                false if is_idle || self.favours_writes() => (1, self.backlog_until),
+                true if device.standing == Standing::Answering => (0, None),
+                true if !write.is_repeat => (1, None),
+                true => (3, self.backlog_until.max(self.blind_at)),
+                false if is_idle || self.favours_writes() => (2, self.backlog_until),
                 false => return None,
             };
             let due = start(write.device, held.map_or(write.due, |held| held.max(write.due)))?;
@@ -215,7 +215,10 @@ impl Scheduler {
         let wait =
             if device.standing == Standing::Suspect { device.short_wait } else { device.wait };
         if window > 1 {
-            (is_alone || census.busy_doubtful < window / 2).then_some(due)
+            // Blind safe values can keep the half of the places that such devices have.
+            let is_starved = device.standing == Standing::Suspect && due + SILENCE_SPAN <= now;
+            let places = if is_starved { window - 1 } else { window / 2 };
+            (is_alone || census.busy_doubtful < places).then_some(due)
         } else if is_alone || due.max(now) + wait <= answering_due {
             Some(due)
         } else {
@@ -265,6 +268,10 @@ impl Scheduler {
         // Nothing but a poll that would tell should join that queue: a write would be applied late.
         let backlog = self.backlog_until.map_or(now, |until| until.max(now)) + step.cut;
         self.backlog_until = (self.has_backlog && step.is_silent).then_some(backlog);
+    }
+
+    pub fn note_new_port(&mut self) {
+        self.backlog_until = None;
     }
 
     pub fn note_idle(&mut self, idle: Duration) {

@@ -284,6 +284,9 @@ fn concurrent(single: &Medium, devices: &[DeviceConfig]) -> Result<(Medium, usiz
         return Err("with `rs485` or `echo`, requests and replies share one pair of wires".into());
     }
     let numbering = |device: &DeviceConfig| {
+        if let Some(why) = device.instrument.needs_own_line() {
+            return Err(format!("`{}` needs a line of its own: {why}", device.spec.name));
+        }
         let unnumbered =
             || format!("the frames of `{}` do not say which request they answer", device.spec.name);
         device.instrument.numbering().ok_or_else(unnumbered)

@@ -11,12 +11,11 @@ use flowgate::bus::port::{Opener, Port};
 use flowgate::config::Config;
 use flowgate::input::Source;
 use flowgate::tag::Standard::*;
-use flowgate::tag::{Condition, Failure};
-use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep};
 
 use crate::kinds::{
-    BROOKS, Kind, MODBUS, MODBUS_TCP, PROPAR_ASCII, PROPAR_BINARY, PROPAR_IN_FLIGHT,
+    BROOKS, Kind, MODBUS, MODBUS_TCP, MODBUS_TCP_IN_FLIGHT, PROPAR_ASCII, PROPAR_BINARY,
+    PROPAR_IN_FLIGHT,
 };
 use crate::log::Log;
 use crate::plant::{Plant, SECOND, parse};
@@ -146,152 +145,33 @@ fn the_key_is_for_lines_that_can_have_it_and_is_suggested_there() {
     ] {
         assert!(parse(kind, keys).err().unwrap().to_string().contains(words), "{kind:?} {keys}");
     }
+    let alone =
+        PROPAR_IN_FLIGHT.bus("") + "[[bus.device]]\nname = 'a'\ndriver = 'bronkhorst-propar'";
+    let refusal = Config::parse(&Source::new("plant.toml", &alone)).err().unwrap();
+    assert!(refusal.to_string().contains("address 128"), "{refusal}");
     let advice = |kind: &Kind| parse(kind, "").unwrap().buses[0].in_flight_advice();
     assert!(advice(&PROPAR_BINARY).unwrap().contains("`in_flight = 3`"));
     assert!(advice(&MODBUS_TCP).unwrap().contains("`in_flight = 4`"));
     assert_eq!([&PROPAR_IN_FLIGHT, &PROPAR_ASCII, &MODBUS].map(advice), [None, None, None]);
 }
 
-/// Gives the reply to a request's unit and protocol data unit, and when it comes.
-type Answer = dyn FnMut(&[u8]) -> Option<(Vec<u8>, Instant)> + Send;
-
-/// A Modbus TCP server, with frames as the specification has them.
-#[derive(Clone)]
-struct Server {
-    answer: Arc<Mutex<Box<Answer>>>,
-    replies: Vec<(Instant, Vec<u8>)>,
-}
-
-#[async_trait]
-impl Opener for Server {
-    async fn open(&self, _settings: &Settings) -> io::Result<Box<dyn Port>> {
-        Ok(Box::new(self.clone()))
-    }
-}
-
-#[async_trait]
-impl Port for Server {
-    async fn send(&mut self, frame: &[u8]) -> io::Result<()> {
-        assert_eq!(frame[2..6], [0, 0, 0, frame.len() as u8 - 6]);
-        if let Some((message, at)) = self.answer.lock()(&frame[6..]) {
-            self.replies.push((at, [&frame[..5], &[message.len() as u8], &message].concat()));
-            self.replies.sort_by_key(|(at, _)| *at);
-        }
-        Ok(())
-    }
-
-    async fn receive(&mut self, buffer: &mut Vec<u8>) -> io::Result<()> {
-        match self.replies.first() {
-            Some((at, _)) => sleep_until(*at).await,
-            None => std::future::pending().await,
-        }
-        // In two pieces, the second with whatever follows.
-        let (_, reply) = &mut self.replies[0];
-        buffer.extend(reply.drain(..if buffer.is_empty() { 7 } else { reply.len() }));
-        self.replies.retain(|(_, reply)| !reply.is_empty());
-        Ok(())
-    }
-}
-
-fn served(
-    units: &[u8],
-    answer: impl FnMut(&[u8]) -> Option<(Vec<u8>, Instant)> + Send + 'static,
-) -> Plant {
-    let device = |(place, unit)| {
-        format!(
-            "[[bus.device]]\nname = 'd{place}'\ndriver = 'modbus'\naddress = {unit}\nwritable = ['setpoint']\n\
-             tag = [{{ name = 'flow', address = 0 }}, {{ name = 'setpoint', address = 1 }}]\n"
-        )
-    };
-    let config =
-        parse(&(MODBUS_TCP.bus("") + &units.iter().enumerate().map(device).collect::<String>()));
-    let server = Server { answer: Arc::new(Mutex::new(Box::new(answer))), replies: Vec::new() };
-    Plant::with_opener(&config, MemoryLine::for_bus(&config, 1), Arc::new(server))
-}
-
 #[tokio::test(start_paused = true)]
-async fn units_0_and_255_are_read_and_a_late_reply_is_dropped() {
-    let mut count = 0;
-    let plant = served(&[0, 255], move |request| {
-        count += 1;
-        let (flow, delay) = if count % 7 == 0 { (0xEE, 700) } else { (request[0] / 2, 1) };
-        let data = &[0, flow, 0, 0][..2 * usize::from(request[5])];
-        Some((
-            [&[request[0], request[1], data.len() as u8], data].concat(),
-            Instant::now() + Duration::from_millis(delay),
-        ))
-    });
-    plant.within(SECOND, "online", || plant.all_good()).await;
-    let is_own = |device, own| plant.good(device, Flow).is_none_or(|flow| flow == own);
-    plant.throughout(SECOND * 20, "their own flows", || is_own(0, 0.0) && is_own(1, 127.0)).await;
-    assert!(plant.figures().dropped_frames > 5 && plant.figures().port_losses == 0);
+async fn a_device_that_is_switched_on_late_gets_its_turn_beside_busy_ones() {
+    for kind in [&PROPAR_IN_FLIGHT, &MODBUS_TCP_IN_FLIGHT] {
+        let plant = Plant::new(&kind.config(5, "", "poll = '20ms'"));
+        plant.cause("d4", Fault::Silent);
+        sleep(SECOND * 3).await;
+        plant.clear_faults();
+        plant.within(SECOND * 20, kind.driver, || plant.all_good()).await;
+    }
 }
 
-/// A gateway to a serial line takes one request after the other, and waits 400 ms for a dead unit.
+/// As behind a serial server, where nothing checks `baud`.
 #[tokio::test(start_paused = true)]
-async fn no_write_waits_in_a_gateway_behind_requests_that_were_given_up() {
-    for says_so in [false, true] {
-        let (dies_at, mut free_at) = (Instant::now() + SECOND * 5, Instant::now());
-        let plant = served(&(1..=16).collect::<Vec<_>>(), move |request| {
-            let (now, is_dead) = (Instant::now(), request[0] > 1 && Instant::now() > dies_at);
-            assert!(request[1] != 6 || free_at < now + SECOND / 2, "it waits {:?}", free_at - now);
-            free_at = free_at.max(now) + Duration::from_millis(if is_dead { 400 } else { 5 });
-            let reply = match request[1] {
-                function if is_dead => vec![request[0], function | 0x80, 0x0B],
-                6 => request.into(),
-                function => [
-                    &[request[0], function, 2 * request[5]],
-                    &[0; 4][..2 * usize::from(request[5])],
-                ]
-                .concat(),
-            };
-            (says_so || !is_dead).then_some((reply, free_at))
-        });
-        let mut outcomes = Vec::new();
-        for _ in 0..300 {
-            outcomes.push(tokio::spawn(plant.write_to(0, Setpoint, 5.0)));
-            sleep(SECOND / 5).await;
-        }
-        let outcomes = futures_util::future::try_join_all(outcomes).await.unwrap();
-        assert!(
-            !outcomes.contains(&Err(Failure::Unconfirmed)) && outcomes.last() == Some(&Ok(())),
-            "{outcomes:?}"
-        );
-        assert_eq!((plant.condition(0), plant.figures().panics), (Condition::Good, 0));
-    }
-}
-
-/// A serial server in RTU mode, whose instrument answers whatever it hears.
-struct Rtu(bool);
-
-#[async_trait]
-impl Opener for Rtu {
-    async fn open(&self, _settings: &Settings) -> io::Result<Box<dyn Port>> {
-        Ok(Box::new(Rtu(false)))
-    }
-}
-
-#[async_trait]
-impl Port for Rtu {
-    async fn send(&mut self, _frame: &[u8]) -> io::Result<()> {
-        self.0 = true;
-        Ok(())
-    }
-
-    async fn receive(&mut self, buffer: &mut Vec<u8>) -> io::Result<()> {
-        if !std::mem::take(&mut self.0) {
-            std::future::pending::<()>().await;
-        }
-        buffer.extend([0x01, 0x03, 0x04, 0x00, 0x06, 0x00, 0x05, 0xDA, 0x31]);
-        Ok(())
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_server_that_speaks_rtu_is_named_as_such() {
-    let config = parse(&MODBUS_TCP.config(1, "", ""));
-    let plant = Plant::with_opener(&config, MemoryLine::for_bus(&config, 1), Arc::new(Rtu(false)));
-    let is_named = || plant.figures().problem.is_some_and(|why| why.contains("use tcp://"));
-    plant.within(SECOND, "named", is_named).await;
-    plant.throughout(SECOND * 5, "no value", || plant.good(0, Flow).is_none()).await;
+async fn writes_go_on_where_the_line_is_faster_than_the_config_says() {
+    let config = |baud| parse(&PROPAR_IN_FLIGHT.config(5, &format!("baud = {baud}"), FLAT_OUT));
+    let line = MemoryLine::for_bus(&config(115_200), 1);
+    let plant = Plant::with_opener(&config(38_400), line.clone(), Arc::new(line));
+    sleep(SECOND * 20).await;
+    assert_eq!(plant.write(SetpointPercent, 50.0).await, Ok(()));
 }

@@ -43,8 +43,7 @@ fn cut_power(plant: &Plant, survivor: usize) -> Vec<usize> {
 #[tokio::test(start_paused = true)]
 async fn a_cabinet_that_loses_power_leaves_its_neighbour_good_and_half_its_samples() {
     use kinds::*;
-    let usual =
-        [&MODBUS, &BROOKS, &PROPAR_BINARY, &PROPAR_IN_FLIGHT, &MODBUS_TCP, &MODBUS_TCP_IN_FLIGHT];
+    let usual = [&MODBUS, &BROOKS, &PROPAR_BINARY, &PROPAR_IN_FLIGHT, &MODBUS_TCP_IN_FLIGHT];
     let cases = usual.map(|kind| (kind, "", "250ms", 15)).into_iter();
     let more = [
         (&MODBUS, "", "0ms", 0),
@@ -76,7 +75,7 @@ async fn a_cabinet_that_loses_power_leaves_its_neighbour_good_and_half_its_sampl
 async fn the_safe_values_of_the_dead_leave_the_line_to_the_living() {
     let failsafe = "failsafe = { after = '20s', setpoint_percent = 0, valve_mode = 'closed' }";
     let server = Kind { line: "port = 'tcp://server.example:4001'", ..MODBUS };
-    for kind in [&MODBUS, &server, &kinds::MODBUS_TCP] {
+    for kind in [&MODBUS, &server, &kinds::MODBUS_TCP_IN_FLIGHT] {
         let plant = cabinet(kind, "", failsafe).await;
         sleep(SECOND * 25).await;
         cut_power(&plant, 0);

@@ -36,6 +36,7 @@ mod isolation;
 mod journal;
 mod kinds;
 mod log;
+mod modbus_tcp;
 mod plant;
 mod reload;
 mod schedule;

@@ -67,6 +67,8 @@ pub struct Context<'a> {
     /// The time that all polls of all devices take once.
     pub round: Duration,
     pub is_full: bool,
+    /// The far end may be a gateway, which stays busy for its own timeout however soon we give up.
+    pub has_backlog: bool,
     /// Waits are to be kept short.
     pub is_hasty: bool,
     /// Where writes wait that may interrupt a step.
@@ -184,7 +186,7 @@ impl Device {
             ready: self.session.rest.until(),
             is_busy: false,
             wait: wait(false),
-            short_wait: wait(true),
+            short_wait: wait(settings.medium.serial().is_some()),
             last_write: self.last_write,
         }
     }
@@ -210,7 +212,8 @@ impl Device {
         let (usual, dropped_frames) =
             (self.pace.usual_wait(), bus.status.figures.lock().dropped_frames);
         let is_safe_value = matches!(&client, Client::Write(job) if job.is_safe_value);
-        let wait = self.wait(bus.settings, bus.is_hasty, dropped_frames, bus.now);
+        let is_hasty = bus.is_hasty && (is_safe_value || !bus.has_backlog);
+        let wait = self.wait(bus.settings, is_hasty, dropped_frames, bus.now);
         let timeout = match (&task, &client) {
             // Only to keep the line free for a reply.
             (Task::WriteBlind(_), Client::Write(job))

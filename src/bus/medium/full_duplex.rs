@@ -44,7 +44,7 @@ impl Carrier for FullDuplex {
         self.window
     }
 
-    fn wrap(&mut self, request: &Request) -> (Vec<u8>, u16) {
+    fn wrap(&mut self, request: &Request, _ahead: usize) -> (Vec<u8>, u16) {
         let number = match (self.numbering.read)(&request.bytes) {
             Decoded::Complete { frame, .. } => frame.number,
             _ => 0,

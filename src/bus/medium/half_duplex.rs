@@ -27,7 +27,7 @@ impl Carrier for HalfDuplex {
         1
     }
 
-    fn wrap(&mut self, request: &Request) -> (Vec<u8>, u16) {
+    fn wrap(&mut self, request: &Request, _ahead: usize) -> (Vec<u8>, u16) {
         (self.is_past_echo, self.was_echoed) = (false, false);
         (request.bytes.clone(), 0)
     }
@@ -61,7 +61,7 @@ impl Carrier for HalfDuplex {
     }
 
     /// What looked like the start of an echo may have been a short reply.
-    fn give_up(&mut self, received: &mut Vec<u8>, exchange: &mut Exchange) {
+    fn give_up(&mut self, received: &mut Vec<u8>, exchange: &mut Exchange, _now: Instant) {
         let may_be_reply = self.echo.is_ruled_out() || exchange.request.mirrored;
         exchange.take_rest(received, may_be_reply);
     }

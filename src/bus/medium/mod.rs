@@ -5,6 +5,7 @@ mod echo;
 mod full_duplex;
 mod half_duplex;
 mod modbus_tcp;
+mod overlap;
 
 use std::io;
 use std::time::Duration;
@@ -59,8 +60,9 @@ pub(super) trait Carrier: Send {
     /// How many exchanges may be open.
     fn window(&self) -> usize;
 
-    /// The bytes that carry a request, and the number that its reply will bear.
-    fn wrap(&mut self, request: &Request) -> (Vec<u8>, u16);
+    /// The bytes that carry a request, and the number that its reply will bear. `ahead` others
+    /// are open.
+    fn wrap(&mut self, request: &Request, ahead: usize) -> (Vec<u8>, u16);
 
     /// Takes from `received` what can be placed: hands it to the exchange that it belongs to, or
     /// gives it back as belonging to none. An error means that the port is of no use.
@@ -72,7 +74,12 @@ pub(super) trait Carrier: Send {
     ) -> io::Result<Vec<Vec<u8>>>;
 
     /// The exchange's time is up: the last chance to hand it what has not been placed.
-    fn give_up(&mut self, _received: &mut Vec<u8>, _exchange: &mut Exchange) {}
+    fn give_up(&mut self, _received: &mut Vec<u8>, _exchange: &mut Exchange, _now: Instant) {}
+
+    /// The port has been opened anew. False if nothing is worth keeping.
+    fn outlives_port(&mut self, _was_lost: bool, _now: Instant) -> bool {
+        false
+    }
 
     /// A reply came, with nothing before or after it.
     fn note_clean_reply(&mut self, _request: &Request) {}
@@ -84,6 +91,8 @@ pub(super) fn carrier(settings: &Settings) -> Box<dyn Carrier> {
         Medium::FullDuplex(_, numbering) => {
             Box::new(full_duplex::FullDuplex::new(&settings.name, numbering, settings.in_flight))
         }
-        Medium::ModbusTcp(_) => Box::new(modbus_tcp::ModbusTcp::new(settings.in_flight)),
+        Medium::ModbusTcp(_) => {
+            Box::new(modbus_tcp::ModbusTcp::new(&settings.name, settings.in_flight))
+        }
     }
 }

@@ -25,9 +25,17 @@ pub trait Port: Send {
 
     /// Called after an exchange went unanswered, to find out whether the port is to blame. After a
     /// write it must fail if the request could still leave later.
-    fn check_after_silence(&mut self, _was_write: bool) -> io::Result<()> {
+    fn check_after_silence(&mut self, _silence: Silence) -> io::Result<()> {
         Ok(())
     }
+}
+
+/// A request that has gone unanswered.
+#[derive(Debug, Clone, Copy)]
+pub struct Silence {
+    pub was_write: bool,
+    /// The bytes of later requests, which may rightly still be in the port.
+    pub sent_since: usize,
 }
 
 #[async_trait]

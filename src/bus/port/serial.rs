@@ -10,7 +10,7 @@ use rustix::io::Errno;
 use tokio::net::unix::pipe::Receiver;
 use tokio_serial::{ClearBuffer, SerialPort, StopBits};
 
-use super::{Port, expect_bytes, ioctl};
+use super::{Port, Silence, expect_bytes, ioctl};
 use crate::bus;
 use crate::driver::Parity;
 
@@ -125,11 +125,11 @@ impl Port for Serial {
         }
     }
 
-    fn check_after_silence(&mut self, _was_write: bool) -> io::Result<()> {
+    fn check_after_silence(&mut self, silence: Silence) -> io::Result<()> {
         if inspect(&self.path)?.rdev() != self.device_number {
             return Err(io::Error::other("its name now leads to another device"));
         }
-        if self.port.bytes_to_write()? > 0 {
+        if self.port.bytes_to_write()? as usize > silence.sent_since {
             return Err(io::Error::other("it does not transmit"));
         }
         Ok(())

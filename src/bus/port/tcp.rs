@@ -9,7 +9,7 @@ use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::{Port, expect_bytes, ioctl};
+use super::{Port, Silence, expect_bytes, ioctl};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -41,8 +41,8 @@ impl Port for Server {
         expect_bytes(self.0.read_buf(buffer).await, "the server closed the connection")
     }
 
-    fn check_after_silence(&mut self, was_write: bool) -> io::Result<()> {
-        if was_write && ioctl::unsent_bytes(self.0.as_fd())? > 0 {
+    fn check_after_silence(&mut self, silence: Silence) -> io::Result<()> {
+        if silence.was_write && ioctl::unsent_bytes(self.0.as_fd())? as usize > silence.sent_since {
             return Err(io::Error::other("a write did not reach the server in time"));
         }
         Ok(())

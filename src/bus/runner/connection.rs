@@ -37,9 +37,9 @@ impl<'a> Connection<'a> {
 
     /// Sends the next request, if one may leave. True if the wire has moved on.
     pub async fn send(&mut self, wire: &Mutex<Wire>) -> Result<bool, PortLost> {
-        let silence = wire.lock().take_silence();
-        if let Some(was_write) = silence {
-            self.port.check_after_silence(was_write)?;
+        let silences = wire.lock().take_silences();
+        for silence in silences {
+            self.port.check_after_silence(silence)?;
         }
         if !wire.lock().has_to_send(Instant::now()) {
             return Ok(false);

@@ -83,6 +83,7 @@ impl<'a> Devices<'a> {
             .iter_mut()
             .for_each(|device| device.port_opened(&self.bus.settings, Instant::now()));
         self.meter = Meter::new();
+        self.scheduler.note_new_port();
         self.seat_all(devices);
     }
 
@@ -241,6 +242,7 @@ impl<'a> Devices<'a> {
         Context {
             round: self.seats.iter().map(|seat| seat.round).sum::<Duration>() / self.places(window),
             is_full: self.meter.is_full(),
+            has_backlog: settings.medium.serial().is_none() && window <= 2,
             is_hasty: self.scheduler.is_hasty(&self.demands, place),
             writes: self.scheduler.favours_writes().then_some(handle),
             window: self.meter.window(),

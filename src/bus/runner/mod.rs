@@ -57,9 +57,10 @@ impl<'a> Runner<'a> {
     /// Returns when the bus is told to stop.
     pub async fn run(&mut self) {
         let bus = self.bus;
+        let wire = Mutex::new(Wire::new(&bus.settings, bus.status.clone(), Instant::now()));
         while let Some(port) = self.open().await {
             let opened = Instant::now();
-            let wire = Mutex::new(Wire::new(&bus.settings, bus.status.clone(), opened));
+            wire.lock().reopen(opened);
             let mut steps = Steps::new();
             let Err(ending) =
                 self.serve(Connection::new(port, self.timer), &wire, &mut steps).await;

@@ -61,6 +61,8 @@ pub(super) struct Sent {
     /// The exchanges that were open before it.
     pub ahead: usize,
     pub at: Instant,
+    /// The port's count, up to its last byte.
+    pub bytes_sent: usize,
     /// Since the last byte that came on the line.
     pub pause: Option<Duration>,
     /// When its last byte has left.
@@ -103,6 +105,11 @@ impl Exchange {
     /// How many were open when it was sent.
     pub fn ahead(&self) -> usize {
         self.sent.map_or(0, |sent| sent.ahead)
+    }
+
+    /// Since it was sent.
+    pub fn age(&self, now: Instant) -> Duration {
+        self.sent.map_or(Duration::ZERO, |sent| now - sent.at)
     }
 
     /// The part of the longest reply that is waited for before anything has come.

@@ -17,6 +17,7 @@ use self::exchange::Sent;
 use self::trace::Trace;
 use super::Settings;
 use super::medium::{self, Carrier, Medium};
+use super::port::Silence;
 use crate::driver::{Effect, Error, Request, Scan};
 use crate::status::{BusStatus, Direction, Outcome};
 
@@ -40,8 +41,9 @@ pub struct Wire {
     noisy_since: Option<Instant>,
     /// Since when requests have drawn not a single byte.
     silent_since: Option<Instant>,
-    /// A request has gone unanswered; true if it was to change something.
-    silence: Option<bool>,
+    bytes_sent: usize,
+    /// Those that the port has not been asked about.
+    silences: Vec<Silence>,
     /// Why the port is of no use any more.
     lost: Option<String>,
 }
@@ -78,8 +80,18 @@ impl Wire {
             last_heard: None,
             noisy_since: None,
             silent_since: None,
-            silence: None,
+            bytes_sent: 0,
+            silences: Vec::new(),
             lost: None,
+        }
+    }
+
+    /// For the next connection. What the medium has learnt of the far end stays.
+    pub fn reopen(&mut self, now: Instant) {
+        let fresh = Self::new(&self.settings, self.trace.status().clone(), now);
+        let mut earlier = std::mem::replace(self, fresh);
+        if earlier.carrier.outlives_port(earlier.lost.is_some(), now) {
+            self.carrier = earlier.carrier;
         }
     }
 
@@ -101,7 +113,7 @@ impl Wire {
     }
 
     fn quiet_for(&self, gap: Duration) -> Instant {
-        if self.settings.in_flight > 1 {
+        if self.window() > 1 {
             // Replies have a way of their own, and without a gap requests may queue in the port.
             return if gap.is_zero() { self.opened_at } else { self.sending_until + gap };
         }
@@ -128,6 +140,8 @@ impl Wire {
             self.open.iter().enumerate().filter(|(_, it)| it.sent.is_none() && !it.is_over);
         let leaves = |(place, exchange): (usize, &Exchange)| {
             let Timing { quiet, not_before, .. } = exchange.timing;
+            // Beside other exchanges the line would never be quiet for long enough.
+            let quiet = if self.window() > 1 { Duration::ZERO } else { quiet };
             let free = self.quiet_for(self.settings.gap.max(quiet));
             (place, not_before.map_or(free, |rested| rested.max(free)))
         };
@@ -146,7 +160,11 @@ impl Wire {
         // Its bytes, and those of its reply, may have to wait for the others'.
         let (start, others) = match medium {
             Medium::FullDuplex(..) => {
-                (now.max(self.sending_until), self.in_flight().map(|sent| sent.reply_time).sum())
+                // A request that was answered has left, even if the line is faster than `baud` says.
+                let open = self.open.iter().filter(|it| it.sent.is_some());
+                let queued = medium.wire_time(open.map(|it| it.request.bytes.len()).sum());
+                let replies = self.in_flight().map(|sent| sent.reply_time).sum();
+                (self.sending_until.clamp(now, now + queued), replies)
             }
             _ => (now, Duration::ZERO),
         };
@@ -155,14 +173,16 @@ impl Wire {
             exchange.is_over = true;
             return None;
         }
-        let (frame, number) = self.carrier.wrap(&exchange.request);
+        let (frame, number) = self.carrier.wrap(&exchange.request, ahead);
         let request = &exchange.request;
         let end = start + medium.wire_time(request.bytes.len());
         let timeout = exchange.timing.timeout.unwrap_or_default() + request.extra_time;
         let wait = timeout + others + medium.wire_time(exchange.first_block());
-        let (pause, reply_time) =
-            (self.last_heard.map(|heard| now - heard), medium.wire_time(request.reply_len));
+        let pause = self.last_heard.filter(|_| self.carrier.window() == 1).map(|heard| now - heard);
+        let reply_time = medium.wire_time(request.reply_len);
+        self.bytes_sent = self.bytes_sent.wrapping_add(frame.len());
         exchange.sent = Some(Sent {
+            bytes_sent: self.bytes_sent,
             number,
             ahead,
             at: now,
@@ -207,7 +227,7 @@ impl Wire {
         let is_due =
             |it: &&mut Exchange| it.is_over || it.sent.is_some_and(|sent| sent.deadline <= now);
         for exchange in self.open.iter_mut().filter(is_due) {
-            self.carrier.give_up(received, exchange);
+            self.carrier.give_up(received, exchange, now);
             exchange.is_over = true;
         }
     }
@@ -231,9 +251,9 @@ impl Wire {
         self.lost = Some(why.into());
     }
 
-    /// Whether a request has gone unanswered since the last call, and whether it was to change something.
-    pub fn take_silence(&mut self) -> Option<bool> {
-        self.silence.take()
+    /// The requests that have gone unanswered since the last call.
+    pub fn take_silences(&mut self) -> Vec<Silence> {
+        std::mem::take(&mut self.silences)
     }
 
     pub fn wake_at(&self) -> Option<Instant> {
@@ -243,7 +263,7 @@ impl Wire {
 
     /// Until when nothing can happen that is worth waking for.
     pub fn nap_until(&self) -> Option<Instant> {
-        let ([exchange], 1) = (self.open.as_slice(), self.settings.in_flight) else { return None };
+        let ([exchange], 1) = (self.open.as_slice(), self.window()) else { return None };
         let sent = exchange.sent.filter(|_| exchange.pieces == 0)?;
         Some(sent.deadline.min(sent.at + exchange.timing.nap?))
     }
@@ -299,8 +319,10 @@ impl Wire {
         if exchange.timing.timeout.is_some() {
             self.trace.count(outcome, now - sent.at);
             if reply.is_none() {
-                *self.silence.get_or_insert(false) |=
-                    matches!(request.effect, Effect::Write | Effect::Upkeep);
+                self.silences.push(Silence {
+                    was_write: matches!(request.effect, Effect::Write | Effect::Upkeep),
+                    sent_since: self.bytes_sent.wrapping_sub(sent.bytes_sent),
+                });
             }
         }
         let complete =

@@ -21,6 +21,10 @@ impl Trace {
         Self { status, secret_until: now }
     }
 
+    pub fn status(&self) -> &Arc<BusStatus> {
+        &self.status
+    }
+
     pub fn frame(
         &mut self,
         device: &Arc<str>,

@@ -63,7 +63,11 @@ static NUMBERING: Numbering = Numbering {
     read: |bytes| {
         propar::Framing::Binary.decode(bytes).map(|frame| Numbered {
             number: u16::from_be_bytes([frame.node, frame.sequence]),
-            may_be_overflow: matches!(frame.message, propar::Message::Error(code) if master::undelivered(code) != Error::Silent),
+            may_be_overflow: match frame.message {
+                propar::Message::Error(code) => master::undelivered(code) != Error::Silent,
+                propar::Message::Status { status, .. } => status.is_overflow(),
+                _ => false,
+            },
         })
     },
 };

@@ -27,6 +27,11 @@ pub fn decode_header(bytes: &[u8]) -> Decoded<u16> {
     }
 }
 
+/// Exception 06.
+pub fn is_busy(frame: &[u8]) -> bool {
+    matches!(frame.get(HEADER..), Some([_, function, 0x06]) if function & EXCEPTION != 0)
+}
+
 /// Exception 0A or 0B: a gateway's word that the instrument did not answer.
 pub fn is_gateways_timeout(frame: &[u8]) -> bool {
     matches!(frame.get(HEADER..), Some([_, function, 0x0A | 0x0B]) if function & EXCEPTION != 0)

@@ -27,6 +27,11 @@ impl Status {
         )
     }
 
+    /// A buffer of the host, the interface or the module was full.
+    pub fn is_overflow(self) -> bool {
+        matches!(self.0, 0x1C | 0x1D | 0x23)
+    }
+
     /// The request was damaged or lost on its way, so that another try may succeed.
     pub fn is_transport_fault(self) -> bool {
         matches!(self.0, 0x02 | 0x07..=0x09 | 0x0B | 0x0C | 0x0E..=0x10 | 0x15..=0x1B | 0x1E..=0x22)
