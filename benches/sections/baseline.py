@@ -64,6 +64,12 @@ def exchange_time(binary: str) -> float:
         return processor.published(simulator, broker, binary)[0]
 
 
+def least_share() -> float:
+    """Of a core, for 32 instruments' samples with one exchange and one canned message each."""
+    with Simulator([processor.meters(0.25)]) as simulator, Broker(simulator.directory) as broker:
+        return processor.libmodbus(simulator, 0.25, broker.port)[0] * 32 * 4
+
+
 def rows(earlier: str, rounds: int) -> Iterator[Row]:
     def turns(measure: Callable[[str], T]) -> Iterator[tuple[T, ...]]:
         return zip(*((measure(FLOWGATE), measure(earlier)) for _ in range(rounds)), strict=True)
@@ -91,6 +97,8 @@ def rows(earlier: str, rounds: int) -> Iterator[Row]:
     prints = list(turns(partial(footprint.measure, footprint.MIXED, 2)))
     new, old = (median(turn.cpu for turn in build) for build in prints)
     yield row("Of a core, 32 instruments", percent, new, old, 0.5)
+    least = median(least_share() for _ in range(rounds))
+    yield ["The floor for that", percent(least), "", f"{least / old:.2f}"]
     new, old = (median(turn.resident for turn in build) for build in prints)
     yield row("Resident, 32 instruments", "{:.1f} MB".format, new, old, 1.02)
 

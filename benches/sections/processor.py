@@ -11,6 +11,8 @@ from rig.report import judge, microseconds, table
 # Flat out, and 32 exchanges a second.
 POLLS = (0.0, 0.25)
 METERS = 8
+# About what one takes on the wire.
+EXCHANGE = 0.004
 
 
 def turn(simulator: Simulator, client: Program) -> tuple[float, float, int]:
@@ -43,27 +45,34 @@ def meters(poll: float) -> Line:
     return Line("line", METER, 115200, METERS, f'poll = "{poll * 1000:.0f}ms"')
 
 
+def libmodbus(simulator: Simulator, poll: float, *broker_port: int) -> tuple[float, float]:
+    """With a broker it is the least that any gateway could do: it sends a canned message."""
+    line = simulator.lines[0]
+    pause = round(max(poll / METERS - EXCHANGE, line.gap) * 1e6)
+    with simulator.poller(line, "libmodbus_poller", pause, *broker_port) as poller:
+        return turn(simulator, poller)[:2]
+
+
 def row(poll: float, rounds: int) -> list[object]:
     line, turns = meters(poll), []
     with Simulator([line]) as simulator, Broker(simulator.directory) as broker:
         for _ in range(rounds):
             ours = published(simulator, broker)
-            pause = round(max(poll / METERS - 0.004, line.gap) * 1e6)
-            with simulator.poller(line, "libmodbus_poller", pause) as libmodbus:
-                theirs = turn(simulator, libmodbus)
-            turns.append((*ours, *theirs[:2], ours[0] / theirs[0]))
-    time_a, wake_ups_a, time_b, wake_ups_b, ratio = map(median, zip(*turns, strict=True))
+            bare, canned = libmodbus(simulator, poll), libmodbus(simulator, poll, broker.port)
+            turns.append((*ours, *bare, ours[0] / bare[0], canned[0] / bare[0]))
+    time_a, wake_ups_a, time_b, wake_ups_b, ratio, floor = map(median, zip(*turns, strict=True))
     return [
         f"{poll * 1000:.0f} ms",
         f"{microseconds(time_a)}, {wake_ups_a:.1f}",
         f"{microseconds(time_b)}, {wake_ups_b:.1f}",
         judge(f"{ratio:.2f}", ratio <= 3.5, f"processor time at a poll of {poll} s"),
+        f"{floor:.2f}",
     ]
 
 
 def run(rounds: int) -> None:
     table(
         "Processor time and wake-ups for one exchange with eight meters at 115200 baud",
-        ["Poll", "Flowgate, published", "libmodbus at the same pace, bare", "Ratio"],
+        ["Poll", "Flowgate, published", "libmodbus at the same pace, bare", "Ratio", "Floor"],
         (row(poll, min(rounds, 3)) for poll in POLLS),
     )
