@@ -174,11 +174,14 @@ impl Scheduler {
         let is_idle = read.is_none_or(|(due, _)| due > now);
         let writes = writes.iter().filter_map(|write| {
             let device = devices.get(write.device)?;
+            let is_answering = device.standing == Standing::Answering;
             let (class, held) = match write.is_safe_value {
-                true if device.standing == Standing::Answering => (0, None),
+                true if is_answering => (0, None),
                 true if !write.is_repeat => (1, None),
                 true => (3, self.backlog_until.max(self.blind_at)),
-                false if is_idle || self.favours_writes() => (2, self.backlog_until),
+                false if is_idle || self.favours_writes() => {
+                    (if is_answering { 2 } else { 4 }, self.backlog_until)
+                }
                 false => return None,
             };
             let due = start(write.device, held.map_or(write.due, |held| held.max(write.due)))?;

@@ -151,7 +151,8 @@ impl Part {
             (State::Settling { .. }, Sight::Unreadable) => self.stand(false),
             (State::Standing { is_read: true }, Sight::Unreadable) => self.doubt(sight, now),
             (State::Settling { .. } | State::Standing { .. }, Sight::Unsure(since)) => {
-                if self.is_held && now >= since + GRACE {
+                let has_rested = self.sent.is_none_or(|sent| now >= sent + GRACE);
+                if self.is_held && now >= since + GRACE && has_rested {
                     self.state = State::Due(now);
                 }
             }
@@ -167,7 +168,12 @@ impl Part {
         match self.state {
             State::Gone => {}
             // A first write is made in any case: the instrument may be following another source.
-            State::Due(_) | State::Sending(_) if distance == 0.0 && !self.is_confirmed => {}
+            State::Due(_) | State::Sending(_) if distance == 0.0 && !self.is_confirmed => {
+                // A valve that is shut already keeps the alarm, even if a client comes first.
+                if self.goal == Goal::Valve(ValveMode::Closed) {
+                    self.sent.get_or_insert(at);
+                }
+            }
             _ if distance == 0.0 => self.stand(true),
             State::Settling { nearest: Some((last, _)), .. } if last == at => {}
             // An instrument that ramps its setpoint is left to arrive.

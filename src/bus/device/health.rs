@@ -149,6 +149,13 @@ impl Health {
             (Phase::Polling, Trust::Verified, Duration::ZERO);
     }
 
+    /// A safe value waits for an answer, so the next probe does not wait for its share of the line.
+    pub fn hasten_probe(&mut self) {
+        if let Phase::Offline { cost, .. } = &mut self.phase {
+            *cost = Duration::ZERO;
+        }
+    }
+
     pub fn go_offline(&mut self, cost: Duration, now: Instant) {
         self.phase = Phase::Offline { since: now, cost };
     }

@@ -50,6 +50,8 @@ pub struct Device {
     last_write: Option<Instant>,
     /// No action, such as starting a batch, is sent before this.
     unsettled_until: Option<Instant>,
+    /// A safe value has been written since it fell silent, but the flow has not been read.
+    owes_reading: bool,
 }
 
 /// What outlives a reload of the device's settings, and a panic.
@@ -122,6 +124,7 @@ impl Device {
             retry_at: None,
             last_write: None,
             unsettled_until: None,
+            owes_reading: false,
             plan,
             pace,
             member,

@@ -165,6 +165,7 @@ impl Device {
     fn reschedule(&mut self, place: usize, attempt: &Attempt, bus: &mut Context<'_>) {
         if place == FLOW && self.is_polling() && !attempt.is_silent() {
             self.member.device.set_sure(true);
+            self.owes_reading = false;
         }
         let Some((every, scheduled)) = self.period(place).zip(self.plan.get_mut(place)) else {
             return;

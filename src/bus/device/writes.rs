@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::health::Trust;
+use super::plan::FLOW;
 use super::{Client, Context, Device, Turn};
 use crate::bus::job::{Comparison, Job};
 use crate::bus::step::{Answer, Attempt, Task};
@@ -33,6 +34,9 @@ impl Device {
             Some(command) => self.stage(&mut job, command, bus),
             None => Ok(Stage::Read(self.poll_to_read_back(&job)?)),
         };
+        if job.is_safe_value && stage.is_err() {
+            self.health.hasten_probe();
+        }
         Some(match stage {
             Ok(Stage::Identify) => self.begin_poll(Client::Write(job), bus),
             Ok(Stage::Read(place)) => self.poll_turn(place, Client::Write(job), bus),
@@ -80,6 +84,10 @@ impl Device {
         if !self.is_polling() {
             job.comparison = Comparison::Due;
             Ok(Stage::Identify)
+        } else if job.is_safe_value && self.owes_reading && self.health.silences() == 0 {
+            // The failsafe writes again and again while it sees nothing, and goes before any poll.
+            self.owes_reading = false;
+            Ok(Stage::Read(FLOW))
         } else if job.awaits_showing() {
             Ok(Stage::Do(Task::Confirm(command)))
         } else if let Some(place) = self.poll_to_compare(job, &command) {
@@ -192,6 +200,7 @@ impl Device {
         }
         // A safe setpoint is of no use if the valve is forced.
         if job.is_safe_value {
+            self.owes_reading = self.member.device.view().unsure_since().is_some();
             self.plan.hasten(Standard::ValveMode.into(), bus.now);
         }
         if !reports(&attempt.readings, shown) && !job.unread.contains(&shown) {
@@ -217,6 +226,8 @@ impl Device {
         self.plan.hasten(command.shown_by(), bus.now);
         if attempt.traffic.last_reply.is_some() && self.is_offline() {
             self.identify_anew(bus.now);
+        } else if !attempt.traffic.wrote {
+            self.health.hasten_probe();
         }
         job.fail(match &attempt.result {
             Err(error) if !attempt.traffic.wrote => Failure::Offline.because(error.to_string()),

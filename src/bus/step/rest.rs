@@ -20,13 +20,16 @@ const JITTER: Duration = Duration::from_millis(2);
 /// Fewer misses in a row could well be noise.
 const MISSES: u8 = 3;
 
+const FIRST_ANSWERS: u8 = 4;
+
 #[derive(Debug, Default)]
 pub struct Rest {
     own: Need,
     line: Need,
     /// `None` once a later request has gone unanswered.
     last_reply: Option<Instant>,
-    has_answered: bool,
+    answers: u8,
+    /// Before its first answer.
     has_missed: bool,
 }
 
@@ -45,19 +48,21 @@ impl Rest {
 
     /// The silence on the line before a request.
     pub fn quiet(&self) -> Duration {
-        // One that has never answered may only have been asked too soon each time.
-        if self.has_missed && !self.has_answered { SHORTEST * 2 } else { self.line.rest }
+        // One that has never answered may only have been asked too soon each time. Or it has a
+        // backlog, of an earlier process too, which the pauses after its first answers let pass.
+        let is_doubtful = self.has_missed && self.answers < FIRST_ANSWERS;
+        self.line.rest.max(if is_doubtful { SHORTEST * 2 } else { Duration::ZERO })
     }
 
     pub fn answered(&mut self, exchange: &Finished, now: Instant) {
         self.own.answered(self.last_reply.replace(now).map(|reply| exchange.sent_at - reply));
         self.line.answered(exchange.pause);
-        self.has_answered = true;
+        self.answers = self.answers.saturating_add(1);
     }
 
     /// Whether the request may have come too soon.
     pub fn missed(&mut self, device: &str, exchange: &Finished) -> bool {
-        self.has_missed = true;
+        self.has_missed |= self.answers == 0;
         let Some(reply) = self.last_reply.take().filter(|_| exchange.outcome == Outcome::Silent)
         else {
             return false;

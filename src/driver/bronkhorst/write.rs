@@ -258,9 +258,8 @@ impl Propar {
                 (target.parameter, target.datum())
             }
             Command::ValveMode(mode) => {
-                let mode = ControlMode::overriding(*mode)
-                    .or((!resume.is_doubtful()).then_some(resume.source));
-                let mode = mode.ok_or_else(|| refused("the mode to go back to is not known"))?;
+                // The stored setpoint is in no doubt: `control` comes blind only after one was sent.
+                let mode = ControlMode::overriding(*mode).unwrap_or(resume.source);
                 (CONTROL_MODE, Datum::Byte(mode.0))
             }
             _ => return Err(refused("neither a setpoint nor a valve mode")),

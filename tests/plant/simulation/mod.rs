@@ -37,6 +37,23 @@ mod the_promises_hold_also {
         on_modbus_tcp MODBUS_TCP, with_modbus_tcp_in_flight MODBUS_TCP_IN_FLIGHT);
 }
 
+/// Safe values that crowd out every reading, a backlog of replies over two restarts, a valve that
+/// is shut as the timer runs out, and a forced valve that cannot be read.
+#[tokio::test(start_paused = true)]
+async fn the_promises_hold_in_rare_storms() {
+    use kinds::*;
+    for (kind, seed) in [
+        (&BURKERT_LIST_0, 38),
+        (&MODBUS, 16),
+        (&MILLENNIUM_HTP, 1287),
+        (&PROPAR_ASCII, 16),
+        (&PROPAR_IN_FLIGHT, 5),
+    ] {
+        let tally = run(kind, &Known::of(kind).await, seed, Tally::default()).await;
+        assert!(tally.faults > 0, "{tally:?}");
+    }
+}
+
 fn setting(name: &str, usual: u64) -> u64 {
     std::env::var(name).map_or(usual, |text| text.replace('_', "").parse().unwrap())
 }
@@ -64,6 +81,8 @@ async fn run(kind: &'static Kind, known: &Known, seed: u64, tally: Tally) -> Tal
     let gateway = Gateway::start(&layout, &line, &truth);
     let echoes = if rng.u8(..3) == 0 { When::Always } else { When::Never };
     line.with(|line| line.inject("line", Fault::Echo, echoes));
+    // To identify 22 instruments at 9600 baud can take 30 s of the wire alone.
+    let limit = if layout.neighbours > 0 { RECOVERY * 2 } else { RECOVERY };
     let storms = async {
         recover(&gateway, &truth, RECOVERY * 2).await;
         for _ in 0..STORMS_PER_SEED {
@@ -78,7 +97,7 @@ async fn run(kind: &'static Kind, known: &Known, seed: u64, tally: Tally) -> Tal
             );
             storm::calm(&line, &layout, &truth);
             line.with(|line| line.inject("line", Fault::Echo, echoes));
-            let took = recover(&gateway, &truth, RECOVERY).await;
+            let took = recover(&gateway, &truth, limit).await;
             truth.count(|tally| tally.slowest_recovery = tally.slowest_recovery.max(took));
         }
     };

@@ -21,6 +21,8 @@ const MOMENT: Duration = Duration::from_millis(10);
 pub struct Safety {
     safe: SafeValue,
     has_expectation: bool,
+    /// Until it has answered, the setpoint's register may be another one.
+    pub is_map_unknown: bool,
     one_poll: Duration,
     /// The last sign of life came no sooner than this, and no later than the next.
     alive_earliest: Instant,
@@ -38,6 +40,8 @@ pub struct Safety {
     was_online: [bool; 2],
     pub is_port_open: bool,
     pub is_swapped: bool,
+    /// Only where the failsafe has no valve mode of its own to send.
+    is_forced_by_another: bool,
     pub open_writes: u32,
 }
 
@@ -55,6 +59,7 @@ impl Safety {
         (safe.setpoint.is_some() || safe.valve.is_some()).then_some(Self {
             safe,
             has_expectation,
+            is_map_unknown: false,
             one_poll,
             alive_earliest: now,
             alive_latest: now,
@@ -66,6 +71,7 @@ impl Safety {
             was_online: [false; 2],
             is_port_open: false,
             is_swapped: false,
+            is_forced_by_another: false,
             open_writes: 0,
         })
     }
@@ -87,6 +93,11 @@ impl Safety {
     pub fn excuse(&mut self) {
         self.excused = Instant::now();
         self.unsettle();
+    }
+
+    pub fn allow(&mut self, delay: Duration) {
+        self.excused = self.tripped.map_or(self.excused, |since| since.max(self.excused)) + delay;
+        self.excused = self.excused.min(Instant::now());
     }
 
     pub fn unsettle(&mut self) {
@@ -134,6 +145,11 @@ impl Safety {
             && (self.holds(VALVE, process) || (self.safe.valve.is_none() && !is_forced))
     }
 
+    pub fn valve_changed(&mut self, valve: Valve, by_request: bool) {
+        self.is_forced_by_another =
+            valve == Valve::Open && !by_request && self.safe.valve.is_none();
+    }
+
     /// Notes any change of the instrument.
     pub fn changed(&mut self, process: &Process) {
         for part in [SETPOINT, VALVE] {
@@ -172,14 +188,21 @@ impl Safety {
         let is_online = view.link() == LinkState::Online;
         self.was_online = self.was_online.map(|was| was || is_online);
         // A blind write is held back where it could open the wrong valve, or needs a range.
-        let is_purge = self.safe.setpoint.is_some_and(|percent| percent > 0.0);
-        let waits_for_reply = self.has_expectation || (is_purge && !self.was_online[1]);
+        let needs_range = self.safe.setpoint.is_some_and(|it| it > 0.0 || self.is_map_unknown);
+        let waits_for_reply = self.has_expectation || (needs_range && !self.was_online[1]);
         if !self.is_port_open || (waits_for_reply && !is_online) {
             self.excuse();
         } else if self.has_expectation && (self.is_swapped || view.mismatch().is_some()) {
             self.excuse();
         } else if !is_online {
             self.unsettle();
+        }
+        // That another master or an earlier process has forced the valve, only a reply can tell.
+        let is_cut_off = !is_online || view.unsure_since().is_some();
+        let is_news =
+            self.is_forced_by_another || (!self.was_online[0] && self.safe.valve.is_none());
+        if is_cut_off && is_news && self.holds(SETPOINT, process) {
+            self.excuse();
         }
         let late = self.tripped.map(|since| since.max(self.excused).elapsed());
         if let Some(late) = late.filter(|late| *late > PROMISED + self.one_poll)

@@ -90,6 +90,7 @@ pub async fn disturb(
                     27 => gateway.reload(|layout| layout.retries = layout.retries % 3 + 1).await,
                     _ => gateway.restart(),
                 }
+                truth.reloading();
             }
             30 => {
                 let (fault, count) =

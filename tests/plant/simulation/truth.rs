@@ -23,6 +23,9 @@ const EXPIRY: Duration = SECOND;
 /// No value that is good may be older than this, at the periods of the simulation.
 const FRESHNESS: Duration = Duration::from_secs(12);
 
+/// On Modbus TCP, each wait in vain for another unit may delay a safe value by this.
+const MODBUS_TIMEOUT: Duration = Duration::from_millis(500);
+
 const WATCHED: [Standard; 7] =
     [Flow, FlowPercent, Temperature, Total, Setpoint, SetpointPercent, ValveMode];
 
@@ -49,6 +52,7 @@ pub struct Truth(Arc<Mutex<Books>>);
 struct Books {
     line: MemoryLine,
     label: String,
+    is_modbus_tcp: bool,
     started: Instant,
     instruments: Vec<Instrument>,
     constants: Vec<(String, Value)>,
@@ -119,6 +123,10 @@ impl Truth {
                 });
                 let blueprint = Blueprint { device: &config.content, files: &config.files };
                 let expected_serial = device.expected_serial.clone();
+                let mut safety =
+                    Safety::new(device.safe, expected_serial.is_some(), layout.one_poll());
+                let is_list_1 = layout.kind.keys == crate::kinds::BURKERT_LIST_1.keys;
+                safety.iter_mut().for_each(|safety| safety.is_map_unknown = is_list_1);
                 Instrument {
                     name,
                     now,
@@ -126,7 +134,7 @@ impl Truth {
                     setpoints: 0,
                     is_refreshed: driver.starts_with("millennium"),
                     last_accepted: None,
-                    safety: Safety::new(device.safe, expected_serial.is_some(), layout.one_poll()),
+                    safety,
                     twin: (sim::model(driver).unwrap().build)(&blueprint).unwrap(),
                     expected_serial,
                     swapped: None,
@@ -137,6 +145,7 @@ impl Truth {
         let truth = Self(Arc::new(Mutex::new(Books {
             line,
             label: format!("{driver} with seed {seed}"),
+            is_modbus_tcp: !layout.kind.is_serial(),
             started: Instant::now(),
             instruments,
             constants: layout.constants.clone(),
@@ -272,6 +281,12 @@ impl Truth {
         for record in books.line.with(|line| line.take_log()) {
             let is_for = |it: &Instrument| Some(&it.name) == record.device.as_ref();
             let Some(device) = books.instruments.iter().position(is_for) else { continue };
+            let is_in_vain = record.replied_at.is_none_or(|at| at > record.at + MODBUS_TIMEOUT);
+            if books.is_modbus_tcp && is_in_vain {
+                let others =
+                    books.instruments.iter_mut().enumerate().filter(|(at, _)| *at != device);
+                others.flat_map(|(_, it)| &mut it.safety).for_each(|it| it.allow(MODBUS_TIMEOUT));
+            }
             if let Err(breach) = books.instruments[device].hear(&record.request, &record.faults) {
                 books.report(device, breach);
             }
@@ -423,6 +438,9 @@ impl Books {
                 }
                 if let Some(safety) = &mut self.instruments[device].safety {
                     safety.changed(&state);
+                    if tag == ValveMode {
+                        safety.valve_changed(state.valve, after_request);
+                    }
                     if !after_request {
                         safety.excuse();
                     }
