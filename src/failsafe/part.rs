@@ -144,15 +144,16 @@ impl Part {
             (State::Settling { since, .. }, Sight::Unreadable | Sight::Unsure(_))
                 if self.is_held && !self.is_acknowledged =>
             {
-                if now >= since + BLIND_PERIOD {
+                let due = since + BLIND_PERIOD;
+                if now >= due {
                     self.state = State::Due(now);
                 }
             }
             (State::Settling { .. }, Sight::Unreadable) => self.stand(false),
             (State::Standing { is_read: true }, Sight::Unreadable) => self.doubt(sight, now),
             (State::Settling { .. } | State::Standing { .. }, Sight::Unsure(since)) => {
-                let has_rested = self.sent.is_none_or(|sent| now >= sent + GRACE);
-                if self.is_held && now >= since + GRACE && has_rested {
+                let last = self.sent.map_or(since, |sent| sent.max(since));
+                if self.is_held && now >= last + GRACE {
                     self.state = State::Due(now);
                 }
             }

@@ -203,7 +203,8 @@ async fn dead_units_do_not_swamp_a_slow_gateway_whatever_in_flight_says() {
 
 #[tokio::test(start_paused = true)]
 async fn a_server_that_refuses_or_drops_a_second_request_gets_one_at_a_time() {
-    let refusals: [fn(&[u8]) -> Option<Vec<u8>>; 4] =
+    type Refusal = fn(&[u8]) -> Option<Vec<u8>>;
+    let refusals: [Refusal; 4] =
         [|it| Some(exception(it, 6)), |it| Some(exception(it, 0x0A)), |_| Some(vec![]), |_| None];
     for refuse in refusals {
         let (mut free_at, log) = (Instant::now(), Log::start());

@@ -120,7 +120,7 @@ impl Master {
         // No refusal of function 6 would be heard, so unless that is known to work 16 takes turns.
         self.blind_writes += 1;
         let is_single =
-            self.single_writes && self.takes_single.unwrap_or(self.blind_writes % 3 != 0);
+            self.single_writes && self.takes_single.unwrap_or(!self.blind_writes.is_multiple_of(3));
         let request =
             Self { single_writes: is_single, ..self.clone() }.write_request(point.span, &words)?;
         self.call(line, &request, Effect::Write).await.map(drop)

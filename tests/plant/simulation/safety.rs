@@ -190,9 +190,8 @@ impl Safety {
         // A blind write is held back where it could open the wrong valve, or needs a range.
         let needs_range = self.safe.setpoint.is_some_and(|it| it > 0.0 || self.is_map_unknown);
         let waits_for_reply = self.has_expectation || (needs_range && !self.was_online[1]);
-        if !self.is_port_open || (waits_for_reply && !is_online) {
-            self.excuse();
-        } else if self.has_expectation && (self.is_swapped || view.mismatch().is_some()) {
+        let is_wrong = self.has_expectation && (self.is_swapped || view.mismatch().is_some());
+        if !self.is_port_open || (waits_for_reply && !is_online) || is_wrong {
             self.excuse();
         } else if !is_online {
             self.unsettle();

@@ -7,7 +7,7 @@
 mod decoder;
 mod lazy_acks;
 mod ledger;
-mod transport;
+mod stream;
 
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
@@ -24,7 +24,7 @@ use tokio::time::Instant;
 
 pub use decoder::Decoder;
 pub use ledger::Receipt;
-pub use transport::{Dialer, Stream};
+pub use stream::{Dialer, Stream};
 
 use self::decoder::Decoded;
 use self::lazy_acks::LazyAcks;
@@ -360,6 +360,6 @@ fn ended(error: std::io::Error) -> anyhow::Error {
     use std::io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
     match error.kind() {
         BrokenPipe | ConnectionReset | UnexpectedEof => Closed.into(),
-        _ => transport::explain(error),
+        _ => stream::explain(error),
     }
 }
